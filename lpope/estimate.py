@@ -1,0 +1,105 @@
+"""The record that every estimator returns."""
+
+import html
+import math
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, field
+from statistics import NormalDist
+from textwrap import fill
+from typing import Any, NamedTuple, TypeAlias
+
+from numpy.typing import NDArray
+
+from lpope.errors import InputError
+
+Array: TypeAlias = NDArray[Any]
+
+
+class Interval(NamedTuple):
+    """The two ends of a confidence interval."""
+
+    low: float
+    high: float
+
+
+class Result:
+    """A record that shows its summary in a terminal and in Jupyter."""
+
+    def summary(self) -> str:
+        """The result in a few lines of text."""
+        raise NotImplementedError
+
+    def __repr__(self) -> str:
+        return self.summary()
+
+    def _repr_html_(self) -> str:
+        return f"<pre>{html.escape(self.summary())}</pre>"
+
+
+@dataclass(frozen=True, repr=False, eq=False, kw_only=True)
+class Estimate(Result):
+    """A one-step estimate with its uncertainty.
+
+    Attributes:
+        plug_in: The functional at the fitted model.
+        correction: The mean influence value, which removes the plug-in's first-order bias.
+        std_error: The standard error of `value`.
+        warnings: Each doubt about the result, in words.
+        name: What was estimated.
+    """
+
+    plug_in: float
+    correction: float
+    std_error: float
+    warnings: tuple[str, ...] = ()
+    name: str = "Estimate"
+    # The interval at a number of standard errors, where it isn't value ± z × std_error.
+    _interval: Callable[[float], Interval] | None = field(default=None)
+
+    @property
+    def value(self) -> float:
+        """The estimate: `plug_in + correction`."""
+        return self.plug_in + self.correction
+
+    def confidence_interval(self, level: float = 0.95) -> Interval:
+        """The two-sided interval `(low, high)` at the given level."""
+        z = NormalDist().inv_cdf((1 + check_level(level, "level")) / 2)
+        if self._interval is not None:
+            return self._interval(z)
+        return Interval(self.value - z * self.std_error, self.value + z * self.std_error)
+
+    def summary(self, level: float = 0.95) -> str:
+        """The estimate, its interval and its warnings in a few lines of text."""
+        low, high = self.confidence_interval(level)
+        number = formatter(high - low, self.value)
+        lines = [
+            f"{self.name}: {number(self.value)}",
+            f"  {100 * level:g}% interval    [{number(low)}, {number(high)}]",
+            f"  standard error  {number(self.std_error)}",
+        ]
+        if abs(self.correction) > 1e-6 * self.std_error + 1e-12 * abs(self.plug_in):
+            lines.append(f"  plug-in         {number(self.plug_in)}")
+            lines.append(f"  correction      {number(self.correction)}")
+        return "\n".join([*lines, *self._details(), *warning_lines(self.warnings)])
+
+    def _details(self) -> list[str]:
+        return []
+
+
+def check_level(level: float, name: str) -> float:
+    """A confidence level, which must lie strictly between 0 and 1."""
+    if not (isinstance(level, float) and 0 < level < 1):
+        raise InputError(f"{name} must lie strictly between 0 and 1, such as 0.95; got {level!r}.")
+    return level
+
+
+def formatter(width: float, size: float) -> Callable[[float], str]:
+    """Writes numbers near `size` to the precision that an interval of this width supports."""
+    if not (math.isfinite(width) and 1e-7 < width < 1e9 and abs(size) < 1e12):
+        return "{:.6g}".format
+    return f"{{:z.{max(0, 2 - math.floor(math.log10(width)))}f}}".format
+
+
+def warning_lines(warnings: Iterable[str]) -> list[str]:
+    """Warnings as the closing paragraphs of a summary."""
+    return [fill(f"Warning: {text}", 96, subsequent_indent="  ") for text in warnings]

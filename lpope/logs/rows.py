@@ -1,0 +1,37 @@
+"""Validated log rows, coded as integers and held in memory."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import pandas as pd
+
+from lpope.estimate import Array
+
+
+@dataclass(frozen=True, eq=False)
+class Rows:
+    """N transitions. Each episode's rows are adjacent and in order of time.
+
+    Attributes:
+        episode_labels: The E episode ids.
+        episode: (N,) positions in `episode_labels`, never decreasing.
+        step: (N,) the row's position in its episode, from 0.
+        state: (N,) positions in the logs' states, as is `next_state` (−1 if it ended unrecorded).
+        action: (N,) positions in the logs' actions.
+        reward: (N,) finite numbers.
+        terminated: (N,) booleans, as is `truncated`.
+        propensity: (N,) the logging policy's probability of the action, if it was logged.
+        costs: (N,) numbers for each cost column.
+    """
+
+    episode_labels: pd.Index
+    episode: Array
+    step: Array
+    state: Array
+    action: Array
+    reward: Array
+    next_state: Array
+    terminated: Array
+    truncated: Array
+    propensity: Array | None
+    costs: Mapping[str, Array]

@@ -1,0 +1,6 @@
+"""Linear programs: HiGHS, bases, perturbations and stability bounds. Knows nothing of MDPs."""
+
+from lpope.lp.highs import Solver, UnboundedError
+from lpope.lp.program import Basis, LinearProgram, Optimum, Status
+
+__all__ = ["Basis", "LinearProgram", "Optimum", "Solver", "Status", "UnboundedError"]

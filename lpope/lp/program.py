@@ -1,0 +1,69 @@
+"""A linear program, its bases and its solutions, free of any solver."""
+
+from dataclasses import dataclass
+from enum import IntEnum
+
+import numpy as np
+from scipy import sparse
+
+from lpope.errors import InputError
+from lpope.estimate import Array
+
+
+class Status(IntEnum):
+    """Where a column, or a row's activity, sits in a basis. The numbers are those of HiGHS."""
+
+    LOWER = 0
+    BASIC = 1
+    UPPER = 2
+    ZERO = 3
+
+
+@dataclass(frozen=True)
+class Basis:
+    """A `Status` for each column and each row."""
+
+    columns: Array
+    rows: Array
+
+
+@dataclass(frozen=True)
+class LinearProgram:
+    """Maximize `objective · x` where `row_lower ≤ matrix x ≤ row_upper` and `lower ≤ x ≤ upper`.
+
+    An absent bound is infinite. To minimize, negate the objective.
+    """
+
+    objective: Array
+    matrix: sparse.csc_array
+    row_lower: Array
+    row_upper: Array
+    lower: Array | float = 0.0
+    upper: Array | float = np.inf
+
+    def __post_init__(self) -> None:
+        # HiGHS accepts NaN and may call the result optimal.
+        if not (np.isfinite(self.objective).all() and np.isfinite(self.matrix.data).all()):
+            raise InputError("The linear program has a coefficient that is NaN or infinite.")
+        if any(np.isnan(b).any() for b in (self.row_lower, self.row_upper, self.lower, self.upper)):
+            raise InputError("The linear program has a bound that is NaN.")
+        if self.matrix.shape != (len(self.row_lower), len(self.objective)):
+            raise InputError(
+                f"The linear program's matrix has shape {self.matrix.shape}, but there are "
+                f"{len(self.row_lower)} rows of bounds and {len(self.objective)} objective terms."
+            )
+
+    def column_bounds(self) -> tuple[Array, Array]:
+        """The lower and upper bound of each column."""
+        size = len(self.objective)
+        return np.full(size, self.lower, dtype=float), np.full(size, self.upper, dtype=float)
+
+
+@dataclass(frozen=True)
+class Optimum:
+    """An optimal solution. A row's dual is the derivative of `value` in that row's bound."""
+
+    value: float
+    x: Array
+    duals: Array
+    iterations: int
