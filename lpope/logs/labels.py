@@ -1,0 +1,147 @@
+"""Labels of states, actions and episodes: their normal form, their spelling, and finding them."""
+
+import ast
+import math
+import re
+from collections.abc import Hashable, Iterable, Sequence
+from decimal import Decimal
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from lpope.errors import InputError, show
+from lpope.estimate import Array
+
+# No leading zeros and no unsigned exponent: 007 and 1e5 are more likely codes than numbers.
+_NUMBER = re.compile(r"-?(0|[1-9][0-9]{0,40})(\.[0-9]{1,30})?([eE][-+][0-9]{1,3})?")
+_TRUTH = {"True": True, "False": False, "TRUE": True, "FALSE": False, "true": True, "false": False}
+_NUMPY_SCALAR = re.compile(r"np\.\w+\(([^()]*)\)")
+_SPACED_ARRAY = re.compile(r"\[[-+0-9.e\s]+\]")
+_FORMULA_STARTS = ("=", "+", "-", "@")
+
+
+def normal(label: Any) -> Hashable:
+    """A label as a plain Python value: 3.0 becomes 3, and a list or an array becomes a tuple."""
+    if isinstance(label, np.floating) and label.itemsize < 8:
+        label = int(label) if label.is_integer() else float(str(label))
+    elif isinstance(label, np.generic) and label.dtype.kind not in "mM":
+        label = label.item()
+    if isinstance(label, float):
+        return int(label) if label.is_integer() else label
+    if isinstance(label, np.ndarray) and label.ndim == 0:
+        return normal(label[()])
+    if isinstance(label, list | np.ndarray) or type(label) is tuple:
+        return tuple(map(normal, label))
+    if isinstance(label, Decimal):
+        return int(label) if label == label.to_integral_value() else float(label)
+    if isinstance(label, dict):
+        return tuple(normal(label[key]) for key in sorted(label, key=str))
+    if not isinstance(label, Hashable):
+        raise InputError(f"{show(label)} can't be a label. Use a number, a string or a tuple.")
+    return label
+
+
+def as_labels(values: Iterable[Any]) -> pd.Index:
+    """The values as an index of labels, in the same order. Tuples stay plain elements."""
+    dtype = getattr(values, "dtype", None)
+    if isinstance(dtype, np.dtype) and dtype.kind == "i" and getattr(values, "ndim", 1) == 1:
+        return pd.Index(np.asarray(values, np.int64))
+    if isinstance(dtype, pd.StringDtype):
+        return pd.Index(values, dtype="str").rename(None)
+    if isinstance(dtype, np.dtype) and dtype.kind == "f":
+        values = np.asarray(values)  # Iterating over a Series would widen float32 first.
+    labels = [normal(value) for value in values]
+    kinds = set(map(type, labels))
+    if kinds <= {int} and all(-(2**63) <= label < 2**63 for label in labels):  # type: ignore[operator]
+        return pd.Index(np.array(labels, np.int64))
+    if kinds == {str}:
+        return pd.Index(labels, dtype="str")
+    return pd.Index(np.fromiter(labels, object, len(labels)), dtype=object, tupleize_cols=False)
+
+
+def unite(groups: Sequence[pd.Index]) -> tuple[pd.Index, list[Array]]:
+    """The sorted distinct labels of all the groups, and each group's positions among them."""
+    if all(group.dtype == np.int64 for group in groups):
+        numbers = np.unique(np.concatenate([group.to_numpy() for group in groups]))
+        return pd.Index(numbers), [numbers.searchsorted(group.to_numpy()) for group in groups]
+    lists = [group.tolist() for group in groups]
+    distinct = list(dict.fromkeys(label for labels in lists for label in labels))
+    try:
+        distinct = sorted(distinct)
+    except TypeError:
+        distinct.sort(key=_mixed_order)
+    position = {label: i for i, label in enumerate(distinct)}
+    return as_labels(distinct), [np.array([position[x] for x in xs], np.int64) for xs in lists]
+
+
+def _mixed_order(label: Hashable) -> tuple[str, float, str]:
+    if isinstance(label, int | float):
+        return "", label, ""
+    return type(label).__name__, 0, repr(label)
+
+
+def locate(index: pd.Index, values: Iterable[Any]) -> Array:
+    """Each value's position in the index, or −1.
+
+    A value that isn't there as it stands finds the label that is written the same way, so "3"
+    finds 3 and (1, 2) finds "(1, 2)", unless that label is itself among the values. 7 never finds
+    "007".
+    """
+    wanted = as_labels(values)
+    if index.dtype == wanted.dtype == np.int64:
+        return np.asarray(index.get_indexer(wanted), np.int64)
+    labels, sought = index.tolist(), wanted.tolist()
+    position = {label: i for i, label in enumerate(labels)}
+    found = np.array([position.get(label, -1) for label in sought], np.int64)
+    absent = np.flatnonzero(found < 0)
+    if len(absent):
+        taken = set(found.tolist())
+        alike = {_meaning(label): i for i, label in enumerate(labels) if i not in taken}
+        found[absent] = [alike.get(_meaning(sought[i]), -1) for i in absent]
+    return found
+
+
+def _meaning(label: Hashable) -> Hashable:
+    if isinstance(label, tuple):
+        return tuple(map(_meaning, label))
+    if isinstance(label, str):
+        parsed = parse(label.strip())
+        return _meaning(parsed) if isinstance(parsed, tuple) else parsed
+    return label if isinstance(label, int | float) else str(label)
+
+
+def parse(text: str) -> Hashable:
+    """The number, truth value, tuple or quoted string that the text spells, or else the text."""
+    if _NUMBER.fullmatch(text):
+        number = Decimal(text)
+        return normal(number) if math.isfinite(number) else text
+    if text in _TRUTH:
+        return _TRUTH[text]
+    if text[:1] + text[-1:] in ("()", "[]", "''"):
+        literal = text if text[0] == "'" else _NUMPY_SCALAR.sub(r"\1", text)
+        if _SPACED_ARRAY.fullmatch(literal):
+            literal = f"[{','.join(literal[1:-1].split())}]"
+        try:
+            value = ast.literal_eval(literal)
+            if isinstance(value, str if text[0] == "'" else tuple | list):
+                return normal(value)
+        except (ValueError, SyntaxError, TypeError, RecursionError, MemoryError):
+            pass
+    return text
+
+
+def spell(labels: Sequence[Hashable]) -> list[str]:
+    """Text from which these labels are read back, and which no spreadsheet takes for a formula."""
+    numbers = any(isinstance(label, int | float) for label in labels)
+
+    def written(label: Hashable) -> str:
+        if isinstance(label, int | float | tuple):
+            return repr(label)
+        text = str(label)
+        plain = text == text.strip() and text.isprintable() and parse(text) == text
+        if text and plain and not numbers and not text.startswith(_FORMULA_STARTS):
+            return text
+        return "'" + repr('"' + text)[2:]  # The added quote makes repr choose single quotes.
+
+    return [written(label) for label in labels]

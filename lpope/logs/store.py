@@ -1,0 +1,142 @@
+"""Where a log's transitions are kept, and the store that keeps them in memory."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Protocol
+
+import numpy as np
+import pandas as pd
+
+from lpope.estimate import Array
+from lpope.logs.counting import count_rows
+from lpope.logs.labels import as_labels, unite
+from lpope.logs.partition import buckets_of, deal
+from lpope.logs.rows import Rows
+from lpope.logs.tally import Tally
+
+
+class Store(Protocol):
+    """Transitions that can be tallied and divided, whether or not they are in memory."""
+
+    @property
+    def states(self) -> pd.Index: ...
+    @property
+    def actions(self) -> pd.Index: ...
+    @property
+    def n_transitions(self) -> int: ...
+    @property
+    def n_episodes(self) -> int | None: ...
+
+    @property
+    def obstacle(self) -> str | None:
+        """Why whole episodes aren't available, with the remedy; None if they are."""
+
+    def tally(self, costs: tuple[str, ...]) -> Tally:
+        """The tally, with the start counts that the transitions themselves give."""
+
+    def divide(self, shares: Array, rng: np.random.Generator) -> Callable[[Array], "Store"]:
+        """Draws a partition. The result maps a mask over the parts to those parts together."""
+
+
+@dataclass(frozen=True, eq=False)
+class Held:
+    """Transitions in memory.
+
+    Attributes:
+        linked: Whether the rows form episodes. If not, `rows` has each as an episode of its own.
+        count: (N,) how many transitions each row of an aggregated table stands for.
+        opening: (N,) whether those transitions were the first of their episodes, if that is known.
+    """
+
+    rows: Rows
+    states: pd.Index
+    actions: pd.Index
+    linked: bool = True
+    count: Array | None = None
+    opening: Array | None = None
+
+    @property
+    def n_transitions(self) -> int:
+        return len(self.rows.state) if self.count is None else int(self.count.sum())
+
+    @property
+    def n_episodes(self) -> int | None:
+        if self.linked:
+            return len(self.rows.episode_labels)
+        return None if self.opening is None else int(self._starts.sum())
+
+    @property
+    def obstacle(self) -> str | None:
+        if self.linked:
+            return None
+        form = "a bag of separate transitions" if self.count is None else "an aggregated table"
+        return f"these logs are {form}. Pass one row per step, with an episode column"
+
+    @cached_property
+    def _starts(self) -> Array:
+        if self.linked:
+            state, weight = self.rows.state[self.rows.step == 0], None
+        elif self.opening is not None and self.count is not None:
+            state, weight = self.rows.state, self.count * self.opening
+        else:
+            return np.zeros(len(self.states))
+        return np.bincount(state, weight, len(self.states)).astype(float)
+
+    @cached_property
+    def _buckets(self) -> tuple[Array, Array]:
+        """Each episode's position among the occupied buckets, and those buckets' sizes."""
+        buckets = buckets_of(self.rows.episode_labels)
+        return np.unique(buckets, return_inverse=True, return_counts=True)[1:]
+
+    def tally(self, costs: tuple[str, ...]) -> Tally:
+        return count_rows(self.rows, self.states, self.actions, costs, self._starts, self.count)
+
+    def divide(self, shares: Array, rng: np.random.Generator) -> Callable[[Array], "Held"]:
+        if self.count is not None:
+            thinned = rng.multinomial(self.count, shares)
+            return lambda parts: self._recounted(thinned[:, parts].sum(axis=1))
+        bucket, sizes = self._buckets
+        part = deal(sizes, shares, rng)[bucket]
+        return lambda parts: replace(self, rows=select(self.rows, parts[part]))
+
+    def _recounted(self, count: Array) -> "Held":
+        keep = count > 0
+        opening = None if self.opening is None else self.opening[keep]
+        return replace(self, rows=select(self.rows, keep), count=count[keep], opening=opening)
+
+
+def select(rows: Rows, episodes: Array) -> Rows:
+    """The rows of the episodes that the mask picks."""
+    at = np.flatnonzero(episodes[rows.episode])
+    return Rows(
+        episode_labels=rows.episode_labels[episodes],
+        episode=(np.cumsum(episodes) - 1)[rows.episode[at]],
+        step=rows.step[at],
+        state=rows.state[at],
+        action=rows.action[at],
+        reward=rows.reward[at],
+        next_state=rows.next_state[at],
+        terminated=rows.terminated[at],
+        truncated=rows.truncated[at],
+        propensity=None if rows.propensity is None else rows.propensity[at],
+        costs={name: values[at] for name, values in rows.costs.items()},
+    )
+
+
+def without_unused_labels(rows: Rows, states: pd.Index, actions: pd.Index) -> Held:
+    """A store of these rows whose labels are sorted and all occur."""
+    states, (state, next_state) = compact(states, [rows.state, rows.next_state])
+    actions, (action,) = compact(actions, [rows.action])
+    return Held(replace(rows, state=state, action=action, next_state=next_state), states, actions)
+
+
+def compact(labels: pd.Index, columns: list[Array]) -> tuple[pd.Index, list[Array]]:
+    """The sorted labels that the columns of positions use, and the columns recoded. −1 stays."""
+    used = np.zeros(len(labels) + 1, bool)
+    for column in columns:
+        used[column] = True
+    kept, (at,) = unite([as_labels(labels[used[:-1]])])
+    position = np.full(len(used), -1)
+    position[np.flatnonzero(used[:-1])] = at
+    return kept, [position[column] for column in columns]
