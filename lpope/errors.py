@@ -7,6 +7,10 @@ from collections.abc import Iterable, Mapping
 from itertools import islice
 from pathlib import Path
 from types import ModuleType
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from tqdm import tqdm
 
 
 class LpopeError(Exception):
@@ -72,3 +76,10 @@ def import_extra(module: str, extra: str, purpose: str) -> ModuleType:
             f"{purpose} needs the package {module.partition('.')[0]}. In lpope's source folder, "
             f'run: pip install ".[{extra}]"'
         ) from error
+
+
+def progress(iterable: Iterable[Any] | None = None, **options: Any) -> "tqdm[Any]":
+    """A progress bar on standard error. It only shows in a terminal, once work has taken a second."""
+    from tqdm import tqdm
+
+    return tqdm(iterable, delay=1.0, leave=False, disable=None, **options)

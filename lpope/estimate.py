@@ -103,3 +103,11 @@ def formatter(width: float, size: float) -> Callable[[float], str]:
 def warning_lines(warnings: Iterable[str]) -> list[str]:
     """Warnings as the closing paragraphs of a summary."""
     return [fill(f"Warning: {text}", 96, subsequent_indent="  ") for text in warnings]
+
+
+def table_lines(table: Any, *, index: bool = True) -> list[str]:
+    """A DataFrame as indented lines of a summary; none if it is empty."""
+    if table.empty:
+        return []
+    text = table.rename_axis(index=None).to_string(index=index, float_format="{:z.4g}".format)
+    return [f"  {line}" for line in text.splitlines()]

@@ -67,3 +67,45 @@ class Optimum:
     x: Array
     duals: Array
     iterations: int
+
+
+def dual_program(program: LinearProgram) -> LinearProgram:
+    """The dual of a program in x ≥ 0 whose rows are equalities or have one bound.
+
+    It maximizes −b·y subject to Mᵀy ≥ c, so its value and its duals are minus the value and the
+    solution of `program`.
+    """
+    no_lower, no_upper = np.isinf(program.row_lower), np.isinf(program.row_upper)
+    return LinearProgram(
+        objective=-np.where(no_lower, program.row_upper, program.row_lower),
+        matrix=sparse.csc_array(program.matrix.T),
+        row_lower=program.objective,
+        row_upper=np.full(len(program.objective), np.inf),
+        lower=np.where(no_lower, 0.0, -np.inf),
+        upper=np.where(no_upper, 0.0, np.inf),
+    )
+
+
+def dual_basis(dual: LinearProgram, basis: Basis) -> Basis:
+    """The basis of `dual` that complements this basis of the program it came from."""
+    lower, upper = dual.column_bounds()
+    at_zero = np.select([lower == 0, upper == 0], [Status.LOWER, Status.UPPER], Status.ZERO)
+    return Basis(
+        columns=np.where(basis.rows == Status.BASIC, at_zero, Status.BASIC),
+        rows=np.where(basis.columns == Status.BASIC, Status.LOWER, Status.BASIC),
+    )
+
+
+def elastic_program(program: LinearProgram, rows: Array) -> LinearProgram:
+    """Minimize the total violation of these rows. Its first columns are those of `program`."""
+    slack = sparse.eye_array(len(program.row_lower), format="csc")[:, rows]
+    lower, upper = program.column_bounds()
+    extra = np.ones(2 * len(rows))
+    return LinearProgram(
+        objective=np.append(np.zeros_like(program.objective), -extra),
+        matrix=sparse.hstack([program.matrix, slack, -slack], format="csc"),
+        row_lower=program.row_lower,
+        row_upper=program.row_upper,
+        lower=np.append(lower, 0 * extra),
+        upper=np.append(upper, np.inf * extra),
+    )

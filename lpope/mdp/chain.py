@@ -1,0 +1,90 @@
+"""The two linear systems of a fixed policy: its values and its occupancy."""
+
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse import csgraph, linalg
+
+from lpope.errors import SolverError
+from lpope.estimate import Array
+
+# Up to this many states a factorization is cheap even if it fills in completely.
+SMALL = 1000
+_RESIDUAL = 1e-13
+
+
+class Chain:
+    """Solves systems in I − γP, by sparse LU where that stays sparse and by BiCGSTAB elsewhere.
+
+    Transitions without structure mix fast, which suits BiCGSTAB and makes LU fill in. Grids and
+    queues are the reverse.
+    """
+
+    def __init__(self, transitions: sparse.csr_array, gamma: float) -> None:
+        self._system = sparse.eye_array(transitions.shape[0], format="csr") - gamma * transitions
+        self._factors: Any = None
+        if transitions.shape[0] <= SMALL or is_narrow(transitions):
+            self._factor()
+
+    def values(self, rewards: Array, guess: Array | None = None) -> Array:
+        """V = (I − γP)⁻¹ r."""
+        return self._solve(rewards, guess, transposed=False)
+
+    def occupancy(self, initial: Array, guess: Array | None = None) -> Array:
+        """x = (I − γPᵀ)⁻¹ μ₀."""
+        return np.asarray(np.maximum(self._solve(initial, guess, transposed=True), 0.0))
+
+    def _solve(self, right: Array, guess: Array | None, *, transposed: bool) -> Array:
+        if self._factors is None:
+            solution = _bicgstab(self._system.T if transposed else self._system, right, guess)
+            if solution is not None:
+                return solution
+            self._factor()
+        return np.asarray(self._factors.solve(right, "N" if transposed else "T"))
+
+    def _factor(self) -> None:
+        # The transpose is already stored by columns. It is an M-matrix, so it needs no pivoting.
+        try:
+            self._factors = linalg.splu(
+                self._system.T, diag_pivot_thresh=0.0, panel_size=1, relax=1
+            )
+        except RuntimeError as error:
+            raise SolverError(
+                "The Bellman equations are singular to working precision: episodes almost never "
+                "end. Use a smaller gamma."
+            ) from error
+
+
+def is_narrow(transitions: sparse.csr_array) -> bool:
+    """Whether the states can be ordered so that transitions stay as local as on a plane grid."""
+    size = transitions.shape[0]
+    sample = np.linspace(0, size - 1, min(size, 2000)).astype(int)
+    entries = transitions[sample].tocoo()
+    jumps = np.abs(sample[entries.row] - entries.col)
+    if not len(jumps) or np.quantile(jumps, 0.9) <= 4 * size**0.5:
+        return True
+    # The labels may hide the structure. A grid has many layers around any state, and a tangle few.
+    source = int(sample[entries.row[len(jumps) // 2]])
+    order, parents = csgraph.breadth_first_order(transitions, source, directed=True)
+    depth, state = 0, order[-1]
+    while state != source and depth < size**0.5 / 4:
+        depth, state = depth + 1, parents[state]
+    return bool(state != source)
+
+
+def _bicgstab(system: sparse.sparray, right: Array, guess: Array | None) -> Array | None:
+    scale = np.abs(right).max()
+    if not scale:
+        return np.zeros_like(right)
+    right = right / scale
+    # A dense first residual keeps the method from breaking down on a sparse right-hand side.
+    solution = np.full(len(right), np.abs(right).mean()) if guess is None else guess / scale
+    for _ in range(10):
+        solution, _ = linalg.bicgstab(system, right, solution, rtol=_RESIDUAL, maxiter=500)
+        if not np.isfinite(solution).all():
+            break
+        residual = np.linalg.norm(right - system @ solution)
+        if residual <= 10 * _RESIDUAL * np.linalg.norm(solution):
+            return np.asarray(solution * scale)
+    return None

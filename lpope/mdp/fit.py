@@ -1,0 +1,64 @@
+"""The count-based model of a log."""
+
+import math
+from numbers import Real
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from lpope.errors import InputError
+from lpope.estimate import Array
+from lpope.logs import Tally, read_logs
+from lpope.mdp.model import MDP
+
+
+def fit(logs: Any, *, smoothing: float = 0.0) -> MDP:
+    """Estimate transitions, mean rewards, mean costs and the start distribution from logs.
+
+    Args:
+        logs: Whatever `read_logs` accepts.
+        smoothing: How many imagined transitions to add to each pair. They follow what was logged
+            in the same state under any action, so the model stays sparse.
+    """
+    if not (isinstance(smoothing, Real) and 0 <= smoothing < math.inf):
+        raise InputError(f"smoothing must be a number, 0 or more; got {smoothing!r}.")
+    logs = read_logs(logs)
+    model = fit_tally(logs.tally(), smoothing)
+    for name in logs.cost_names:  # One by one, since the model needs no covariances.
+        model.costs[name] = fit_tally(logs.tally((name,)), smoothing).costs[name]
+    return model
+
+
+def fit_tally(tally: Tally, smoothing: float = 0.0) -> MDP:
+    """P(s′ | s, a) = (n(s, a, s′) + α p(s′ | s)) / (n(s, a) + α), and likewise each signal."""
+    n_states, n_actions = shape = tally.shape
+    counts, cells = tally.pair_counts(), np.arange(len(tally.count))
+    # weights[pair, cell] is the probability that the model gives to that cell's outcome.
+    weights = sparse.csr_array(
+        (tally.count.astype(float), (tally.pair, cells)), shape=(counts.size, len(cells))
+    )
+    if smoothing:
+        share = smoothing * tally.count / counts.sum(axis=1)[tally.state]
+        by_state = sparse.csr_array((share, (tally.state, cells)), shape=(n_states, len(cells)))
+        weights = weights + by_state[np.repeat(np.arange(n_states), n_actions)]
+    totals = weights.sum(axis=1)
+    weights.data /= np.repeat(totals, np.diff(weights.indptr))
+
+    def landing(chosen: Array) -> sparse.csr_array:
+        entries = np.ones(chosen.sum()), (cells[chosen], tally.next_state[chosen])
+        return weights @ sparse.csr_array(entries, shape=(len(cells), n_states))
+
+    means = (weights @ tally.mean).T.reshape(-1, *shape)
+    model = MDP(
+        landing(~tally.terminated),
+        means[0],
+        tally.starts / tally.starts.sum(),
+        termination=np.where(totals > 0, weights @ tally.terminated, 1.0).reshape(shape),
+        costs=dict(zip(tally.costs, means[1:], strict=True)),
+        states=tally.states,
+        actions=tally.actions,
+    )
+    model._endings = landing(tally.terminated & (tally.next_state >= 0))
+    model._known, model._counts = totals.reshape(shape) > 0, counts
+    return model

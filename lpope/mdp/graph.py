@@ -1,0 +1,49 @@
+"""What can be reached from where, and which policies end."""
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse import csgraph
+
+from lpope.estimate import Array
+
+
+def mix(weights: Array, rows: sparse.csr_array) -> sparse.csr_array:
+    """(S, ·) Σₐ weights[s, a] × rows[s × A + a]: with a policy's weights, its transition matrix."""
+    pairs = np.flatnonzero(weights)
+    pointers = np.append(0, np.count_nonzero(weights, axis=1).cumsum())
+    shape = len(weights), weights.size
+    return sparse.csr_array((weights.ravel()[pairs] * 1.0, pairs, pointers), shape=shape) @ rows
+
+
+def reachable(edges: sparse.sparray, sources: Array) -> Array:
+    """(S,) the states that a path leads to from those marked in `sources`, themselves included."""
+    return np.isfinite(distances(edges, sources))
+
+
+def distances(edges: sparse.sparray, sources: Array) -> Array:
+    """(S,) the fewest steps from any of the states marked in `sources`."""
+    if sources.all() or not sources.any():
+        return np.where(sources, 0.0, np.inf)
+    starts = np.flatnonzero(sources)
+    return np.asarray(csgraph.dijkstra(edges, indices=starts, unweighted=True, min_only=True))
+
+
+def ending_actions(
+    transitions: sparse.csr_array, ends: Array, allowed: Array
+) -> tuple[Array, Array]:
+    """The pairs after which an episode can still be sure to end, and a policy that does end.
+
+    Pairs that may lead to a state with no way out are removed until none is left. The policy
+    takes, in each state, the action most likely to get nearer to an end.
+    """
+    while True:
+        steps = distances(mix(allowed, transitions).T, (allowed & ends).any(axis=1))
+        risky = (transitions @ np.isinf(steps)).reshape(allowed.shape) > 0
+        doomed = allowed & (risky | np.isinf(steps)[:, None])
+        if not doomed.any():
+            break
+        allowed = allowed & ~doomed
+    entries = transitions.tocoo()
+    nearer = steps[entries.col] < steps[entries.row // allowed.shape[1]]
+    progress = np.bincount(entries.row, entries.data * nearer, allowed.size).reshape(allowed.shape)
+    return allowed, np.where(allowed, progress + ends, -1).argmax(axis=1)

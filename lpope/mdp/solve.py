@@ -1,0 +1,174 @@
+"""Solve a known model: the optimal policy or a fixed one, with or without constraints."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from lpope.errors import InputError, listing, warn
+from lpope.estimate import Array, Result, table_lines, warning_lines
+from lpope.mdp.constraints import Constraint, as_constraints
+from lpope.mdp.model import MDP
+from lpope.mdp.planner import FORMS, SOLVERS, Planner
+from lpope.mdp.policy import Policy, PolicyLike, named, tabulate
+from lpope.mdp.problem import Problem, check_gamma, pose, supported
+from lpope.mdp.signals import Signal, resolve, reward_signal
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Solution(Result):
+    """The solution of the occupancy LP and of the value LP.
+
+    Attributes:
+        value: The expected discounted return.
+        gamma: The discount factor.
+        state_values: V by state. Under binding constraints it is the value of the reward minus the
+            shadow prices times the costs. It is NaN where the policy is undefined or never ends.
+        occupancy: The expected discounted number of visits, by state and action.
+        policy: The optimal policy, or the fixed one.
+        constraints: By name, each one's `limit`, `total`, `shadow_price`, `binding` and `met`.
+        duality_gap: The difference between the two LPs' values.
+        warnings: Each doubt about the result, in words.
+    """
+
+    value: float
+    gamma: float
+    state_values: pd.Series
+    occupancy: pd.DataFrame
+    policy: Policy
+    constraints: pd.DataFrame
+    duality_gap: float
+    warnings: tuple[str, ...]
+
+    @property
+    def shadow_prices(self) -> pd.Series:
+        """The derivative of `value` in each limit: 0 or more for `<=`, 0 or less for `>=`."""
+        return self.constraints["shadow_price"]
+
+    @property
+    def normalized_value(self) -> float:
+        """(1 − γ) × `value`, the scale of the paper."""
+        return (1 - self.gamma) * self.value
+
+    def summary(self) -> str:
+        """The value, the gap and the constraints in a few lines of text."""
+        head = f"Value: {self.value:.6g} (gamma {self.gamma:g}, duality gap {self.duality_gap:.1e})"
+        return "\n".join([head, *table_lines(self.constraints), *warning_lines(self.warnings)])
+
+
+def solve(
+    mdp: MDP,
+    policy: PolicyLike = "optimal",
+    *,
+    gamma: float,
+    constraints: Any = (),
+    solver: str = "auto",
+    form: str = "occupancy",
+) -> Solution:
+    """Solve a model's linear programs.
+
+    Args:
+        mdp: The model.
+        policy: "optimal", or a fixed policy in any form.
+        gamma: The discount factor, from 0 to 1.
+        constraints: The optimal policy must meet these. A fixed policy is checked against them.
+        solver: "highs" always goes through HiGHS. "iteration" certifies the result of policy
+            iteration by its residuals. "auto" takes HiGHS up to 1,000 states.
+        form: Which LP HiGHS is given, "occupancy" or "value". The other's solution is its dual.
+
+    Raises:
+        InfeasibleError: No policy meets the constraints.
+    """
+    if not isinstance(mdp, MDP):
+        raise InputError(
+            f"solve needs an MDP; got {type(mdp).__name__}. Use MDP.from_env(env) or fit(logs)."
+        )
+    for name, given, choices in (("solver", solver, SOLVERS), ("form", form, FORMS)):
+        if given not in choices:
+            raise InputError(f"{name} must be one of {listing(choices)}; got {given!r}.")
+    gamma, constraints = check_gamma(gamma), as_constraints(constraints)
+    mdp, fixed = fixed_policy(mdp, policy)
+    signals = constraint_signals(mdp, constraints)
+    if fixed is None:
+        problem = pose(mdp, gamma, signals, constraints)
+        plan = Planner(problem, solver, form).solve()
+        occupancy, prices, undefined = plan.occupancy, plan.multipliers, problem.endless
+        shown = plan.policy * mdp._known * ~undefined[:, None]
+    else:
+        spread, undefined = supported(mdp, fixed)
+        problem = pose(mdp, gamma, signals, constraints, spread)
+        free = replace(problem, constraints=(), costs=problem.costs[:0])
+        plan = Planner(free, solver, form).solve()
+        occupancy, prices, shown = plan.occupancy * spread, np.zeros(len(constraints)), fixed
+        undefined = undefined | problem.endless
+    totals = np.tensordot(problem.costs, plan.occupancy, 2)
+    doubts = [doubt for signal in signals for doubt in signal.doubts]
+    return Solution(
+        value=plan.value,
+        gamma=gamma,
+        state_values=pd.Series(np.where(undefined, np.nan, plan.values), mdp.states, name="value"),
+        occupancy=pd.DataFrame(occupancy * mdp._known, mdp.states, mdp.actions, copy=False),
+        policy=Policy._from_matrix(mdp.states, mdp.actions, shown),
+        constraints=_constraint_table(problem, totals, prices),
+        duality_gap=plan.gap,
+        warnings=warn(doubts + _guesses(mdp, occupancy, plan.policy if fixed is None else fixed)),
+    )
+
+
+def fixed_policy(model: MDP, policy: PolicyLike) -> tuple[MDP, Array | None]:
+    """A policy as an (S, A) matrix, None for the optimal one, and the model with all its actions."""
+    if named(policy) == "optimal":
+        return model, None
+    if named(policy) == "logged":
+        if model._counts is None:
+            raise InputError("The policy 'logged' needs a model that was fitted to logs.")
+        return model, model._counts / np.maximum(model._counts.sum(axis=1, keepdims=True), 1e-300)
+    matrix, actions = tabulate(policy, model.states, model.actions, model._acting())
+    if len(actions) > len(model.actions) and model._counts is None:
+        raise InputError(
+            f"The policy takes action {listing(actions[len(model.actions) :])}, but the model only "
+            f"has {listing(model.actions)}."
+        )
+    return model._reindexed(model.states, actions), matrix
+
+
+def constraint_signals(
+    model: MDP, constraints: Sequence[Constraint], reward_range: tuple[float, float] | None = None
+) -> list[Signal]:
+    """The reward, then each constraint's cost."""
+    return [reward_signal(reward_range), *(resolve(c.expression, model) for c in constraints)]
+
+
+def constraint_index(constraints: Sequence[Constraint]) -> pd.Index:
+    """The index of every table of constraints."""
+    return pd.Index([constraint.name for constraint in constraints], dtype=str, name="constraint")
+
+
+def _constraint_table(problem: Problem, totals: Array, prices: Array) -> pd.DataFrame:
+    limits = problem.limits
+    lower, upper = problem.bounds(limits)
+    tolerance = 1e-9 * (problem.cost_scales + np.abs(limits))
+    columns = {
+        "limit": limits,
+        "total": totals,
+        "shadow_price": prices,
+        "binding": np.abs(totals - limits) <= tolerance,
+        "met": (lower - tolerance <= totals) & (totals <= upper + tolerance),
+    }
+    return pd.DataFrame(columns, constraint_index(problem.constraints))
+
+
+def _guesses(model: MDP, occupancy: Array, policy: Array) -> list[str]:
+    """A warning if the value rests on pairs that a fitted model doesn't know."""
+    if model._known.all():
+        return []
+    unknown = (policy * ~model._known).any(axis=1) | ~model._known.any(axis=1)
+    reached = unknown & (occupancy.sum(axis=1) > 1e-12)
+    if not reached.any():
+        return []
+    return [
+        f"The policy takes actions that were never logged in state {listing(model.states[reached])}"
+        ", so the value rests on a guess there. Use evaluate for an interval that allows for this."
+    ]
