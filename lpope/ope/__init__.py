@@ -1,0 +1,1 @@
+"""Estimates from logs: evaluation, comparison, safe optimization and their checks."""

@@ -1,0 +1,108 @@
+"""One-step estimates that start from another model, or that use finite differences."""
+
+from collections.abc import Callable
+from copy import copy
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+
+from lpope.errors import InputError
+from lpope.estimate import Estimate
+from lpope.logs import Logs
+from lpope.mdp.fit import fit
+from lpope.mdp.model import MDP
+from lpope.ope.differences import check_size, one_step_by_differences
+from lpope.ope.solved import Solved, Target
+from lpope.ope.task import Task, on_part
+from lpope.ope.terms import Terms, clustered_variance
+
+
+@dataclass(frozen=True)
+class Corrected:
+    """The one-step estimates of the objective and of each constraint's cost."""
+
+    objective: Estimate
+    costs: list[Estimate]
+    modelled: bool
+    doubts: list[str]
+
+
+def fold_models(
+    logs: Logs, model: MDP | Callable[[Logs], MDP] | None, folds: int, seed: int | None
+) -> list[tuple[MDP, Logs]]:
+    """Each model, with the logs that correct it. Empty for the count-based model on all the logs."""
+    if isinstance(model, MDP):
+        if folds > 1:
+            raise InputError(
+                "folds refits the model, so model must be a function from Logs to MDP. A fixed MDP "
+                "needs no folds."
+            )
+        return [(model, logs)]
+    if model is None and folds == 1:
+        return []
+    make = fit if model is None else model
+    if not callable(make):
+        raise InputError(f"model must be an MDP or a function from Logs to MDP; got {model!r}.")
+    if folds > (units := logs.n_episodes or logs.n_transitions):
+        raise InputError(f"{folds} folds need as many episodes, but the logs have {units}.")
+    parts = [(logs, logs)] if folds == 1 else logs.folds(folds, seed)
+    models = []
+    for rest, held_out in parts:
+        if not rest.n_transitions:
+            raise InputError("One fold got every episode. Use more episodes, or another seed.")
+        if held_out.n_transitions:
+            if not isinstance(made := make(rest), MDP):
+                raise InputError(f"model must return an MDP; it returned {type(made).__name__}.")
+            models.append((made, held_out))
+    return models
+
+
+def solve_on(task: Task, model: MDP | None, solver: str = "auto") -> Solved:
+    """The task's policy on the user's model, or on the count-based one."""
+    if model is None:
+        return Solved(task, solver=solver)
+    return Solved(task, model._reindexed(task.tally.states, task.tally.actions), solver)
+
+
+def correct(
+    task: Task,
+    models: list[tuple[MDP, Logs]],
+    epsilon: float | Literal["auto"] | None,
+    cluster: bool,
+) -> Corrected:
+    """Plug-in plus correction, averaged over the folds.
+
+    Each fold's residuals are weighted by the logged shares d of the whole log, so that a pair which
+    a fold lacks is corrected by the others.
+    """
+    if cluster and epsilon is not None:
+        raise InputError("Clustered standard errors need the analytic route: leave epsilon out.")
+    if epsilon is not None:
+        check_size(task)
+    sums, doubts = np.zeros((1 + len(task.constraints), 3)), []
+    for model, part in models or [(None, task.logs)]:
+        solved = solve_on(task, model, "auto" if epsilon is None else "highs")
+        fold = task if part is task.logs else on_part(task, part)
+        share = part.n_transitions / task.logs.n_transitions
+        targets = [solved.objective(), *map(solved.total, range(1, len(sums)))]
+        for k, target in enumerate(targets):
+            terms = Terms(solved, target)
+            correction, variance = terms.correction(_on(fold, solved, target)), terms.variance
+            if cluster:
+                variance = clustered_variance(terms.by_episode("Clustering")) + terms.allowance
+            if epsilon is not None and k == 0:
+                correction, variance, found = one_step_by_differences(terms, fold, epsilon, correction)
+                doubts += found
+            sums[k] += share * target.value, correction, share * variance
+    objective, *costs = (
+        Estimate(plug_in=plug_in, correction=correction, std_error=variance**0.5)
+        for plug_in, correction, variance in sums.tolist()
+    )
+    return Corrected(objective, costs, bool(models), doubts)
+
+
+def _on(fold: Task, solved: Solved, target: Target) -> Terms:
+    view = copy(solved)
+    view.task = fold
+    return Terms(view, target)

@@ -1,0 +1,174 @@
+"""Estimate a policy's value from logs."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from numbers import Integral
+from typing import Any, Literal
+
+import numpy as np
+import pandas as pd
+
+from lpope.errors import InputError, warn
+from lpope.estimate import Estimate, Interval
+from lpope.logs import Logs, read_logs
+from lpope.mdp.collect import generator
+from lpope.mdp.constraints import as_constraints, check_range
+from lpope.mdp.model import MDP
+from lpope.mdp.policy import PolicyLike, named
+from lpope.mdp.problem import check_gamma
+from lpope.mdp.solve import constraint_index
+from lpope.ope.correction import Corrected, correct, fold_models
+from lpope.ope.evaluation import Evaluation
+from lpope.ope.intervals import Bounds
+from lpope.ope.optimum import OptimumBounds
+from lpope.ope.reliability import assess, noise_doubts
+from lpope.ope.solved import Solved
+from lpope.ope.task import make_task
+from lpope.ope.terms import Terms, clustered_variance
+
+
+def evaluate(
+    logs: Any,
+    policy: PolicyLike,
+    *,
+    gamma: float,
+    constraints: Any = (),
+    model: MDP | Callable[[Logs], MDP] | None = None,
+    folds: int = 1,
+    epsilon: float | Literal["auto"] | None = None,
+    reward_range: tuple[float, float] | None = None,
+    seed: int | None = None,
+    cluster: bool = False,
+) -> Evaluation:
+    """Estimate a policy's expected discounted return, with an interval and a check of its support.
+
+    Args:
+        logs: Whatever `read_logs` accepts.
+        policy: A policy in any form, or "uniform", "logged" or "optimal".
+        gamma: The discount factor, from 0 to 1.
+        constraints: The optimal policy must meet these. For a fixed one, each is estimated.
+        model: A model for the logs to correct: an MDP, or a function from `Logs` to one. By default
+            it is the count-based model, whose correction is zero.
+        folds: With more than one, `model` is fitted without each fold of episodes in turn and
+            corrected on that fold.
+        epsilon: None for the analytic influence function. A step, or "auto", for the paper's
+            finite differences.
+        reward_range: The least and the most that one step can pay. Unlogged pairs may then be worth
+            any possible return, where otherwise they are taken to resemble some logged transition.
+        seed: Fixes the folds.
+        cluster: Cluster the standard error by episode, for logs that may not be Markov.
+    """
+    logs, gamma, constraints = read_logs(logs), check_gamma(gamma), as_constraints(constraints)
+    generator(seed)
+    if not (isinstance(folds, Integral) and folds >= 1):
+        raise InputError(f"folds must be a whole number, 1 or more; got {folds!r}.")
+    if reward_range is not None:
+        reward_range = check_range(reward_range, "reward_range")
+    models = fold_models(logs, model, folds, seed)
+    task = make_task(logs, policy, gamma, constraints, reward_range, [m for m, _ in models])
+    corrected = correct(task, models, epsilon, cluster) if models or epsilon is not None else None
+    name = f"Value of the {named(policy)} policy" if named(policy) else "Value of the policy"
+    result = evaluate_solved(Solved(task), f"{name} (gamma {gamma:g})", corrected, cluster)[0]
+    return replace(result, warnings=warn(result.warnings))
+
+
+def evaluate_solved(
+    solved: Solved, name: str, corrected: Corrected | None = None, cluster: bool = False
+) -> tuple[Evaluation, Terms]:
+    """The evaluation of a policy solved on the count-based model, with its warnings not yet raised."""
+    task, terms = solved.task, Terms(solved, solved.objective())
+    estimate, bounds = _count_based(terms, cluster)
+    reliability, doubts = assess(bounds)
+    if solved.plan is not None:
+        optimum = OptimumBounds(bounds)
+        estimate, doubts = replace(estimate, _interval=optimum), doubts + optimum.doubts
+    costs = []
+    for k, constraint in enumerate(task.constraints, 1):
+        cost, cost_bounds = _count_based(Terms(solved, solved.total(k)), cluster)
+        doubts += noise_doubts(cost_bounds, f"total of {constraint.expression}")
+        costs.append(cost if corrected is None else _beside(corrected.costs[k - 1], cost))
+    if corrected is not None:
+        doubts += corrected.doubts + _disagreement(corrected, estimate)
+        estimate = _beside(corrected.objective, estimate)
+    evaluation = Evaluation(
+        name=name,
+        plug_in=estimate.plug_in,
+        correction=estimate.correction,
+        std_error=estimate.std_error,
+        _interval=estimate._interval,
+        warnings=(*task.doubts, *doubts),
+        gamma=task.gamma,
+        reliability=reliability,
+        constraints=_constraint_table(solved, costs),
+    )
+    return evaluation, terms
+
+
+def _count_based(terms: Terms, cluster: bool) -> tuple[Estimate, Bounds]:
+    variance = terms.variance
+    if cluster:
+        variance = clustered_variance(terms.by_episode("Clustering")) + terms.allowance
+    bounds = Bounds(terms, variance)
+    estimate = Estimate(
+        plug_in=terms.target.value,
+        correction=terms.correction(),
+        std_error=variance**0.5,
+        _interval=bounds,
+    )
+    return estimate, bounds
+
+
+@dataclass(frozen=True)
+class _Hull:
+    """Covers a corrected estimate's normal interval and the count-based one.
+
+    The first ignores the model's second-order error, and the pairs on which no log can check it.
+    """
+
+    corrected: Estimate
+    counted: Estimate
+
+    def __call__(self, z: float) -> Interval:
+        assert self.counted._interval is not None
+        low, high = self.counted._interval(z)
+        value, margin = self.corrected.value, z * self.corrected.std_error
+        return Interval(min(low, value - margin), max(high, value + margin))
+
+
+def _beside(corrected: Estimate, counted: Estimate) -> Estimate:
+    return replace(corrected, _interval=_Hull(corrected, counted))
+
+
+def _disagreement(corrected: Corrected, counted: Estimate) -> list[str]:
+    gap = abs(corrected.objective.value - counted.value)
+    if not corrected.modelled or gap <= 2 * counted.std_error + 1e-9 * abs(counted.value):
+        return []
+    return [
+        f"The corrected model gives {corrected.objective.value:.4g}, but the logs alone give "
+        f"{counted.value:.4g}. The model may be too far off for one step to repair, so the "
+        "interval covers both. Improve the model, or leave it out."
+    ]
+
+
+def _constraint_table(solved: Solved, costs: Sequence[Estimate]) -> pd.DataFrame:
+    problem = replace(solved.problem, constraints=solved.task.constraints)
+    limits = problem.limits
+    lower, upper = problem.bounds(limits)
+    slack = 1e-9 * (np.abs(limits) + problem.cost_scales)
+    estimates = np.array([cost.value for cost in costs])
+    low, high = np.array([cost.confidence_interval() for cost in costs]).reshape(-1, 2).T
+    inside = (lower - slack <= low) & (high <= upper + slack)
+    outside = (high < lower - slack) | (upper + slack < low)
+    columns = {
+        "limit": limits,
+        "estimate": estimates,
+        "std_error": np.array([cost.std_error for cost in costs]),
+        "low": low,
+        "high": high,
+        "met": (lower - slack <= estimates) & (estimates <= upper + slack),
+        "verdict": np.select([inside, outside], ["met", "broken"], "unclear"),
+    }
+    if solved.plan is not None:
+        columns["shadow_price"] = solved.plan.multipliers
+        columns["binding"] = np.abs(solved.plan.totals - limits) <= slack
+    return pd.DataFrame(columns, constraint_index(solved.task.constraints))

@@ -1,0 +1,33 @@
+"""The result of evaluating a policy."""
+
+from dataclasses import dataclass
+
+import pandas as pd
+
+from lpope.estimate import Estimate, table_lines
+from lpope.ope.reliability import Reliability
+
+
+@dataclass(frozen=True, repr=False, eq=False, kw_only=True)
+class Evaluation(Estimate):
+    """An `Estimate` of a policy's expected discounted return.
+
+    Attributes:
+        gamma: The discount factor.
+        reliability: How well the logs support the estimate.
+        constraints: By name, each one's `limit`, `estimate`, `std_error` and 95% interval `low` to
+            `high`; `met`, by the estimate; and a `verdict` of "met", "broken" or "unclear", by the
+            interval. For the optimal policy, also `shadow_price` and `binding`.
+    """
+
+    gamma: float
+    reliability: Reliability
+    constraints: pd.DataFrame
+
+    @property
+    def normalized_value(self) -> float:
+        """(1 − γ) × `value`, the scale of the paper."""
+        return (1 - self.gamma) * self.value
+
+    def _details(self) -> list[str]:
+        return [f"  support         {self.reliability.summary()}", *table_lines(self.constraints)]

@@ -1,0 +1,97 @@
+"""The interval of an optimal value, which noise and unlogged actions bend in ways of their own."""
+
+from dataclasses import replace
+
+import numpy as np
+from scipy import special
+
+from lpope.errors import listing
+from lpope.estimate import Array, Interval
+from lpope.mdp.chain import SMALL
+from lpope.mdp.iteration import best_policy
+from lpope.mdp.programs import indicator
+from lpope.ope.intervals import HIGH, LOW, Bounds
+from lpope.ope.solved import Solved
+from lpope.ope.task import without_thin_loops
+from lpope.ope.terms import Terms
+
+
+class OptimumBounds:
+    """Widens the bounds of the best logged policy, taken as if it had been fixed in advance.
+
+    The low end drops by the gain expected from picking the luckiest of nearly tied actions. The
+    high end also covers a policy that goes for the unlogged pairs.
+    """
+
+    def __init__(self, bounds: Bounds) -> None:
+        self._bounds, terms = bounds, bounds.terms
+        self._luck, tied = _luck(terms)
+        self._explorer = _explorer(bounds)
+        self.doubts = []
+        error = terms.variance**0.5
+        if tied.any() and self._luck > 0.05 * error:
+            self.doubts.append(
+                "The best actions are tied within sampling noise in state "
+                f"{listing(terms.solved.model.states[tied])}. The estimate of the optimal value "
+                "leans high and its interval isn't regular, so the low end was lowered by "
+                f"{self._luck:.2g}. optimize gives a policy with a value from held-out episodes."
+            )
+        if self._explorer is not None and self._explorer.terms.solved.model.initial @ (
+            self._explorer.terms.solved.leaving
+        ) > 0.01:
+            self.doubts.append(
+                "The estimate is the best value among logged actions. Actions that were never "
+                "logged might do better, and the interval's high end allows for that."
+            )
+
+    def __call__(self, z: float) -> Interval:
+        """The interval with each end at z."""
+        high = self._bounds.end(z, HIGH)
+        if self._explorer is not None:
+            high = max(high, self._explorer.end(z, HIGH))
+        return Interval(self._bounds.end(z, LOW) - self._luck, high)
+
+
+def _luck(terms: Terms) -> tuple[float, Array]:
+    """The optimism from near ties, and (S,) the states in which an action is tied with the best.
+
+    A reduced cost's noise comes from its own pair and from all that follows it. It is measured by
+    solving for a few fixed Gaussian perturbations of the pairs' means.
+    """
+    solved, task = terms.solved, terms.solved.task
+    shape, sizes = solved.model.shape, np.maximum(task.sizes, 1)
+    errors = (np.sqrt(terms.squares + terms.pooled) / sizes).reshape(shape) * solved.model._known
+    draws, rng = 64 if shape[0] <= SMALL else 8, np.random.default_rng(0)
+    variance = np.zeros(shape)
+    for _ in range(draws):
+        noise = errors * rng.standard_normal(shape)
+        values = solved.chain.values((solved.spread * noise).sum(axis=1))
+        ahead = task.gamma * (solved.model.transitions @ values).reshape(shape)
+        variance += (noise + ahead - values[:, None]) ** 2 / draws
+    rival = solved.model._known & (solved.occupancy == 0) & (solved.visits > 0)[:, None]
+    rival &= variance > 0
+    noise = np.sqrt(variance[rival])
+    gaps = (terms.target.values[:, None] - solved.q_values(terms.target))[rival] / noise
+    # E(Z − t)₊ per rival. The winner's lead is inflated too, so one standard error is taken off it.
+    lead = np.clip(gaps - 1, 0.0, 30.0)
+    gain = np.zeros(shape)
+    gain[rival] = noise * (np.exp(-(lead**2) / 2) / np.sqrt(2 * np.pi) - lead * special.ndtr(-lead))
+    rival[rival] = gaps < 2.5
+    return float(solved.visits @ gain.sum(axis=1)), np.asarray(rival.any(axis=1))
+
+
+def _explorer(bounds: Bounds) -> Bounds | None:
+    """The bounds of the best policy when each unlogged pair is worth the most that it could be."""
+    solved, target = bounds.terms.solved, bounds.terms.target
+    assert solved.planner is not None and solved.plan is not None
+    problem, unknown = solved.planner.problem, ~solved.model._known
+    if not unknown[solved.model._acting()].any():
+        return None
+    rewards = problem.lagrangian(solved.plan.multipliers)
+    worth = min(bounds.unlogged(HIGH), 1e6 * (1 + np.abs(target.values).max()))
+    opened = replace(problem, allowed=problem.allowed | unknown)
+    actions = best_policy(opened, np.where(unknown, worth, rewards)).actions
+    task = replace(solved.task, policy=indicator(actions, unknown.shape[1]) * 1.0)
+    other = Solved(without_thin_loops(task, lenient=True))
+    weights = np.append(1.0, -solved.plan.multipliers)
+    return Bounds(Terms(other, other.target(weights, target.offset)))

@@ -1,0 +1,165 @@
+"""How far a policy's value can rise while the model stays likely: a profile-likelihood bound."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import optimize, sparse
+
+from lpope.errors import SolverError
+from lpope.estimate import Array
+from lpope.mdp.chain import Chain
+
+_MOST_TILTED = 20_000  # Outcomes. The least influential groups beyond them are taken as Gaussian.
+_ROUNDS = 200
+
+
+@dataclass(frozen=True)
+class Multinomials:
+    """A chain of S states whose steps are drawn from G groups with I outcomes between them.
+
+    Attributes:
+        group: (I,) each outcome's group, in order.
+        count: (I,) how often it was seen.
+        reward: (I,) what it yields.
+        carry: (I,) the discount on the state that follows it: 0 if it ends the episode.
+        following: (I,) that state.
+        state: (G,) the state in which each group is used, in order.
+        chance: (G,) the chance that it is used there.
+        exact: (G,) whether its distribution is known, so that it can't be tilted.
+        constant: (S,) what each state yields apart from its groups.
+        origin: The state whose value is wanted.
+    """
+
+    group: Array
+    count: Array
+    reward: Array
+    carry: Array
+    following: Array
+    state: Array
+    chance: Array
+    exact: Array
+    constant: Array
+    origin: int
+
+
+@dataclass(frozen=True)
+class _Point:
+    """A model: the outcomes' chances, each group's yield from unseen ones, and a Gaussian shift."""
+
+    chances: Array
+    unseen: Array
+    shift: float
+
+
+def highest_value(chain: Multinomials, best: float, variance: float, z: float) -> float:
+    """The most that the origin can be worth, over models whose deviance is at most z².
+
+    Any group may also have an unseen outcome worth `best`, so that a group which has shown no
+    variation still leaves doubt. `variance` is that of a further, Gaussian, error. With ample data
+    the bound tends to the estimate plus z standard errors.
+
+    Each round maximizes the value's linearization, which is a convex problem, and moves toward
+    that model as far as the true value improves.
+    """
+    sizes = np.bincount(chain.group, chain.count)
+    point = _Point(chain.count / sizes[chain.group], np.zeros(len(sizes)), 0.0)
+    system, values = _solve(chain, point, None)
+    start = value = float(values[chain.origin])
+    for _ in range(_ROUNDS):
+        visits = system.occupancy((np.arange(len(values)) == chain.origin) * 1.0)
+        outcomes = chain.reward + chain.carry * values[chain.following]
+        occupancy = visits[chain.state] * chain.chance
+        proposal = _tilt(chain, occupancy, outcomes, max(best, outcomes.max()), variance, z)
+        moved = np.bincount(chain.group, (proposal.chances - point.chances) * outcomes)
+        promised = occupancy @ (moved + proposal.unseen - point.unseen) + proposal.shift - point.shift
+        if promised <= 0.005 * (value - start) + 1e-14 * abs(start):
+            return value
+        for step in (1.0, 0.5, 0.2):
+            trial = _between(point, proposal, step)
+            trial_system, trial_values = _solve(chain, trial, values)
+            if (gain := trial_values[chain.origin] + trial.shift - value) > 0:
+                break
+        else:
+            return value
+        point, system, values, value = trial, trial_system, trial_values, value + float(gain)
+        if step == 1 and abs(gain - promised) <= 0.03 * (value - start):
+            return value
+    raise SolverError(f"The interval's end was still moving after {_ROUNDS} rounds.")
+
+
+def _between(old: _Point, new: _Point, step: float) -> _Point:
+    return _Point(
+        old.chances + step * (new.chances - old.chances),
+        old.unseen + step * (new.unseen - old.unseen),
+        old.shift + step * (new.shift - old.shift),
+    )
+
+
+def _solve(chain: Multinomials, point: _Point, guess: Array | None) -> tuple[Chain, Array]:
+    size, state = len(chain.constant), chain.state[chain.group]
+    weights = chain.chance[chain.group] * point.chances
+    pointers = np.append(0, np.bincount(state, minlength=size).cumsum())
+    entries = weights * chain.carry, chain.following.copy(), pointers
+    system = Chain(sparse.csr_array(entries, shape=(size, size)), 1.0)
+    step = chain.constant + np.bincount(state, weights * chain.reward, size)
+    step += np.bincount(chain.state, chain.chance * point.unseen, size)
+    return system, system.values(step, guess)
+
+
+def _tilt(
+    chain: Multinomials, occupancy: Array, outcomes: Array, best: float, variance: float, z: float
+) -> _Point:
+    """The model that maximizes Σ occupancy × mean outcome within the deviance z²."""
+    sizes = np.bincount(chain.group, chain.count)
+    chances = chain.count / sizes[chain.group]
+    losses = occupancy[chain.group] * (best - outcomes)
+    mean_loss = np.bincount(chain.group, chances * losses)
+    noise = np.bincount(chain.group, chances * (losses - mean_loss[chain.group]) ** 2) / sizes
+    free = ~chain.exact & (mean_loss > 0)
+    if free[chain.group].sum() > _MOST_TILTED:
+        order = np.argsort(-mean_loss / sizes * free)
+        room = np.bincount(chain.group)[order].cumsum() <= _MOST_TILTED
+        variance += noise[order[~room]] @ free[order[~room]]
+        free[order[~room]] = False
+    if not free.any():
+        return _Point(chances, np.zeros(len(sizes)), z * variance**0.5)
+
+    chosen = free[chain.group]
+    group, count = (free.cumsum() - 1)[chain.group[chosen]], chain.count[chosen]
+    unit = max((mean_loss / sizes)[free].max(), (variance + noise[free].sum()) ** 0.5 / z)
+    losses, size, mean_loss = losses[chosen] / unit, sizes[free], mean_loss[free] / unit
+    gaussian = (variance**0.5 / unit) ** 2
+
+    def excess(log_theta: float) -> float:
+        theta = np.exp(log_theta)
+        levels = _levels(group, count, theta * losses, size - theta * mean_loss)
+        deviance = 2 * count @ np.log(levels / size[group])
+        return float(deviance + theta**2 * gaussian - z**2)
+
+    low, high = -0.5, 0.5
+    while excess(low) > 0 and low > -60:
+        low, high = low - 2, low
+    while excess(high) < 0:
+        low, high = high, high + 2
+    theta = np.exp(optimize.brentq(excess, low, high, xtol=1e-4) if low > -60 else low)
+    chances[chosen] = count / _levels(group, count, theta * losses, size - theta * mean_loss)
+    seen = np.bincount(chain.group, chances)
+    chances /= np.maximum(seen, 1.0)[chain.group]
+    return _Point(chances, np.maximum(1 - seen, 0.0) * best, float(theta * gaussian * unit))
+
+
+def _levels(group: Array, count: Array, losses: Array, start: Array) -> Array:
+    """ν + loss for each outcome, where a group's ν ≥ 0 is the least with Σ count / (ν + loss) ≤ 1.
+
+    The reciprocal of that sum is concave in ν, so Newton's method rises to the root from `start`,
+    which Jensen's inequality puts below it. At ν = 0 the rest of the mass is on the unseen outcome.
+    """
+    nu = np.maximum(start, 1e-12)
+    for _ in range(_ROUNDS):
+        levels = nu[group] + losses
+        chances = count / levels
+        mass = np.bincount(group, chances)
+        if mass.max() <= 1 + 1e-13:
+            return np.asarray(levels)
+        nu += np.maximum(mass - 1, 0.0) * mass / np.bincount(group, chances / levels)
+    raise SolverError("The tilted model's probabilities could not be made to sum to 1.")
