@@ -1,0 +1,173 @@
+"""Probes of a black-box functional for the ways in which a one-step estimate goes wrong."""
+
+import warnings
+from collections.abc import Iterator
+
+import numpy as np
+import pandas as pd
+
+from lpope.errors import listing
+from lpope.estimate import Array
+from lpope.gateaux.differences import Path
+from lpope.gateaux.distribution import Smoothing
+from lpope.gateaux.folds import Fit, Fold, Scheme
+
+# A numerical error is worth a warning from this many standard errors.
+_NOTABLE = 0.25
+_RESAMPLES = 20
+
+
+def variance_doubts(influence: Array) -> Iterator[str]:
+    """Whether a handful of rows carry the variance: their effective number is (Σφ²)² / Σφ⁴."""
+    squares = (influence / (np.abs(influence).max() or 1.0)) ** 2
+    if squares.any() and (carriers := squares.sum() ** 2 / (squares**2).sum()) < 3:
+        yield (
+            f"About {carriers:.0f} of the {len(influence):,} rows account for the standard error, "
+            "so the interval is unreliable. Look for outliers and rare cells."
+        )
+
+
+def probe(
+    fit: Fit, scheme: Scheme, influence: Array, std_error: float, rng: np.random.Generator
+) -> Iterator[str]:
+    """Each doubt that a few dozen more evaluations of the functional can raise."""
+    first = fit.folds[0]
+    if scheme.epsilon is not None:
+        if _needs_ties(first.path, float(influence.std()), scheme.epsilon, rng):
+            yield (
+                "The functional conditions on exact values of a continuous column (among "
+                f"{listing(first.path.distribution.unshared)}), where each row stands alone, so "
+                "this estimate is meaningless. Pass density=KernelDensity(given=[the columns "
+                "that it conditions on])."
+            )
+            return
+        rounding = 4 * np.finfo(float).eps * abs(first.path.plug_in) / scheme.epsilon
+        if influence.std() <= rounding:
+            yield (
+                "No observation moves the functional by more than rounding error, so the standard "
+                "error means nothing. A step function does that, such as a quantile of weighted "
+                "rows: interpolate it, and pass a smooth density. Otherwise raise epsilon."
+            )
+            return
+        yield from _step_doubts(fit, scheme, scheme.epsilon, influence, std_error)
+    if fit.is_empirical:
+        yield from _resampling_doubts(first, influence, std_error, rng)
+    if first.path.distribution.axes:
+        yield from _blur_doubts(fit, scheme, std_error)
+    if not fit.is_empirical and abs(influence.mean()) > 5 * std_error > 0:
+        yield (
+            f"The correction is {abs(influence.mean()) / std_error:.0f} standard errors, so the "
+            "density is far from the data. One step leaves a second-order bias, which the "
+            "interval doesn't allow for."
+        )
+
+
+def _attempt(path: Path, support: pd.DataFrame, probability: Array) -> float:
+    """Ψ at a distribution of the probe's own making, or NaN where the functional fails on it."""
+    with warnings.catch_warnings(), np.errstate(all="ignore"):
+        warnings.simplefilter("ignore")
+        try:
+            return path.at(support, probability)
+        except Exception:
+            return np.nan
+
+
+def _needs_ties(path: Path, spread: float, epsilon: float, rng: np.random.Generator) -> bool:
+    """Whether a new row's influence jumps when its continuous values stop tying with an old row."""
+    support, unshared = path.distribution.support, list(path.distribution.unshared)
+    if not unshared:
+        return False
+    probability = np.append((1 - epsilon) * path.distribution.probability, epsilon)
+    values = support[unshared].to_numpy(float)
+    nudge = 1e-9 * values.std(axis=0) + 4 * np.spacing(np.abs(values).max(axis=0))
+    tolerance = epsilon * spread / 2 + 1e-13 * abs(path.plug_in)
+    jumps = 0
+    for name in rng.choice(np.arange(support.shape[1]).repeat(4), 4 * support.shape[1], False)[:24]:
+        row = int(rng.integers(len(support)))
+        others = np.flatnonzero(support.iloc[:, name] != support.iloc[row, name])
+        if not len(others):
+            continue
+        tied = support.iloc[[*range(len(support)), row]].reset_index(drop=True)
+        tied.iloc[-1, name] = support.iloc[rng.choice(others), name]
+        apart = tied.astype(dict.fromkeys(unshared, float))
+        apart.loc[len(support), unshared] += nudge
+        jumps += (
+            abs(_attempt(path, tied, probability) - _attempt(path, apart, probability)) > tolerance
+        )
+    return jumps > 0
+
+
+def _step_doubts(
+    fit: Fit, scheme: Scheme, epsilon: float, influence: Array, std_error: float
+) -> Iterator[str]:
+    """A derivative is linear in the direction, and doesn't depend on the step."""
+    together = _mean_derivative(fit, scheme.smoothing, epsilon, scheme.order)
+    unstable = abs(together - influence.mean()) > _NOTABLE * std_error
+    for fold in fit.folds:
+        for row in np.argsort(-np.abs(influence[fold.rows]))[: 3 if len(fit.folds) == 1 else 1]:
+            direction = fold.path.distribution.toward(fold.codes[row], scheme.smoothing)
+            halved = fold.path.derivative(direction, epsilon / 2, scheme.order)
+            whole = influence[fold.rows[row]]
+            unstable |= abs(halved - whole) > 0.05 * max(abs(whole), influence.std())
+    if unstable:
+        yield (
+            f"The finite differences haven't settled at epsilon={epsilon:g}. The step may be too "
+            "large for a thin cell or too small for the functional's precision, or the functional "
+            "may have a kink or a jump here. Compare steps with lpope.gateaux.step_table."
+        )
+
+
+def _mean_derivative(
+    fit: Fit, smoothing: Smoothing, epsilon: float, order: int, coarse: bool = False
+) -> float:
+    """The correction, by one step on each fold toward all its observations at once."""
+    derivatives = []
+    for fold in fit.folds:
+        direction = fold.path.distribution.toward_all(np.bincount(fold.codes), smoothing, coarse)
+        derivatives.append(fold.path.derivative(direction, epsilon, order))
+    return float(np.average(derivatives, weights=[len(fold.rows) for fold in fit.folds]))
+
+
+def _blur_doubts(fit: Fit, scheme: Scheme, std_error: float) -> Iterator[str]:
+    """How far the grid and the kernel, which blur each observation, move the estimate."""
+    step = (scheme.epsilon or 1e-6, scheme.order)
+    sharp = _mean_derivative(fit, Smoothing(), *step)
+    # The grid's error is quadratic in its spacing, so doubling the spacing adds three times it.
+    grid_error = (_mean_derivative(fit, Smoothing(), *step, coarse=True) - sharp) / 3
+    if abs(grid_error) > _NOTABLE * std_error:
+        yield (
+            f"The density's grid is too coarse: it moves the estimate by about {grid_error:.2g}. "
+            "Raise its points."
+        )
+    if scheme.smoothing.width:
+        blur = _mean_derivative(fit, scheme.smoothing, *step) - sharp
+        if abs(blur) > _NOTABLE * std_error:
+            yield (
+                f"smoothing={scheme.smoothing.width:g} moves the estimate by {blur:.2g}, which "
+                "the interval doesn't allow for. Lower it."
+            )
+
+
+def _resampling_doubts(
+    fold: Fold, influence: Array, std_error: float, rng: np.random.Generator
+) -> Iterator[str]:
+    """The interval takes Ψ(P*) − Ψ(P) ≈ ∫ φ d(P* − P) for granted: try it on resamples P*."""
+    path, size = fold.path, len(fold.rows)
+    support, probability = path.distribution.support, path.distribution.probability
+    distinct = np.bincount(fold.codes, influence) / np.bincount(fold.codes)
+    remainders = np.empty(_RESAMPLES)
+    for k in range(_RESAMPLES):
+        shares = rng.multinomial(size, probability) / size
+        value = _attempt(path, support[shares > 0], shares[shares > 0])
+        remainders[k] = value - path.plug_in - (shares - probability) @ distinct
+    failed = np.isnan(remainders)
+    if failed.mean() >= 0.2:
+        yield (
+            f"The functional fails on {failed.sum()} of {_RESAMPLES} resamples of the data, so it "
+            "rests on cells of one or two rows, whose noise the standard error misses."
+        )
+    elif np.sqrt(np.mean(remainders[~failed] ** 2)) > std_error / 2:
+        yield (
+            "The functional is far from linear over resamples of the data, so the interval is "
+            "unreliable. Near ties in an optimum, quantiles, thin cells and small samples do that."
+        )
