@@ -1,0 +1,65 @@
+"""The features of the default learner, in blocks that are each shrunk by their own amount."""
+
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+from scipy.spatial.distance import cdist
+from scipy.stats import rankdata
+
+from lpope.estimate import Array
+from lpope.gateaux.columns import as_numbers, cell_codes, first_rows, standardized
+
+
+class Basis(NamedTuple):
+    """A matrix of features, and each feature's block. Block 0 holds the linear terms."""
+
+    features: Array
+    block: Array
+
+
+def basis_for(covariates: pd.DataFrame, rng: np.random.Generator) -> Basis:
+    """Linear terms, categories, a curve for each number, pairwise products and radial bumps.
+
+    The blocks grow with the number of rows, and don't depend on the covariates' units.
+    """
+    size = len(covariates)
+    columns = [as_numbers(column) for _, column in covariates.items() if column.nunique() > 1]
+    numeric = np.hstack([np.empty((size, 0)), *(c for c in columns if c.shape[1] == 1)])
+    categories = [c - c.mean(axis=0) for c in columns if c.shape[1] > 1]
+    linear, ranks = standardized(numeric), (rankdata(numeric, axis=0) - 0.5) / size
+    waves = int(np.clip(150 / max(numeric.shape[1], 1), 3, min(max(2 * size ** (1 / 3), 3), 50)))
+    blocks = [linear, *categories, *(_curve(rank, waves) for rank in ranks.T)]
+    blocks.append(_products(np.hstack([np.clip(linear, -4, 4), *categories])))
+    if len(columns) > 1:
+        places = np.hstack([standardized(ranks), *categories])
+        distinct = first_rows(cell_codes(covariates))
+        centres = rng.permutation(distinct)[: int(min(1.5 * np.sqrt(size), 120))]
+        blocks += [_bumps(places, centres, len(columns) * reach) for reach in (1.0, 0.15)]
+    # Each block is scaled to a total variance of 1, so that one prior suits them all.
+    blocks = [(b - b.mean(axis=0)) / (np.sqrt(b.var(axis=0).sum()) + 1e-8) for b in blocks]
+    widths = [block.shape[1] for block in blocks]
+    return Basis(np.hstack(blocks), np.repeat(np.arange(len(blocks)), widths))
+
+
+def _curve(rank: Array, most: int) -> Array:
+    """cos(π k u) / k^1.5 at the rank u: a prior on curves that are smooth but may bend sharply."""
+    levels = len(np.unique(rank))
+    k = np.arange(1, min(levels, most + 1) if levels > 2 else 1)
+    return np.asarray(np.cos(np.pi * np.outer(rank, k)) / k**1.5)
+
+
+def _products(terms: Array) -> Array:
+    """The squares and pairwise products of up to 20 terms; the squares alone of up to 100."""
+    if terms.shape[1] > 20:
+        return terms**2 if terms.shape[1] <= 100 else terms[:, :0]
+    left, right = np.triu_indices(terms.shape[1])
+    return np.asarray(terms[:, left] * terms[:, right])
+
+
+def _bumps(places: Array, centres: Array, reach: float) -> Array:
+    """Nyström features of the Gaussian kernel exp(−‖x − x′‖² / (2 reach))."""
+    kernel = np.exp(-cdist(places, places[centres], "sqeuclidean") / (2 * reach))
+    values, vectors = np.linalg.eigh(kernel[centres])
+    kept = values > 1e-6 * values[-1]
+    return np.asarray(kernel @ (vectors[:, kept] / np.sqrt(values[kept])))

@@ -1,0 +1,202 @@
+"""Fitting a study's nuisance functions: by cell, by the default learner, or by the user's."""
+
+from collections.abc import Iterator, Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from tqdm import tqdm
+
+from lpope.causal.basis import Basis, basis_for
+from lpope.causal.overlap import cell_doubts, propensity_doubts, stabilized, weight_doubts
+from lpope.causal.ridge import linear_fit, logistic_fit
+from lpope.causal.sequential import Nuisances, followed_so_far, g_formula
+from lpope.causal.study import Rule, Study
+from lpope.errors import InputError, import_extra
+from lpope.estimate import Array
+from lpope.gateaux.columns import as_matrix, cell_codes, split
+
+
+class Features:
+    """Covariates, ready for a regression of any target on any of their rows."""
+
+    def __init__(self, covariates: pd.DataFrame, seed: int) -> None:
+        self._covariates, self._seed = covariates, seed
+
+    def predict(self, learner: Any, train: Array, target: Array, test: Array) -> Array:
+        """E[target | x] at the test rows, given the target at the training rows."""
+        levels = np.unique(target)
+        if len(levels) == 1 or not self._covariates.shape[1]:
+            return np.full(len(test), levels[0] if len(levels) == 1 else target.mean())
+        binary = len(levels) == 2
+        response = (target == levels[1]).astype(int) if binary else target
+        if learner is None:
+            fitted = (logistic_fit if binary else linear_fit)(self._basis, train, response, test)
+        else:
+            fitted = self._by_learner(learner, train, response, test, binary)
+        return levels[0] + np.ptp(levels) * fitted if binary else fitted
+
+    def _by_learner(
+        self, learner: Any, train: Array, target: Array, test: Array, binary: bool
+    ) -> Array:
+        model = import_extra("sklearn.base", "learn", "A learner").clone(learner, safe=False)
+        settings = model.get_params() if hasattr(model, "get_params") else {}
+        for name, value in settings.items():
+            if name.endswith("random_state") and value is None:
+                model.set_params(**{name: self._seed})
+        classifies = hasattr(model, "predict_proba")
+        if classifies and not binary:
+            raise InputError(
+                f"outcome_learner is a classifier ({type(learner).__name__}), but it has to fit "
+                "a target with more than two values. Pass a regressor."
+            )
+        model.fit(self._matrix[train], target)
+        rows = self._matrix[test]
+        fitted = np.ravel(model.predict_proba(rows)[:, 1] if classifies else model.predict(rows))
+        if not np.isfinite(fitted).all():
+            raise InputError(f"The learner {type(learner).__name__} predicted NaN or infinity.")
+        return fitted.astype(float)
+
+    @cached_property
+    def _basis(self) -> Basis:
+        return basis_for(self._covariates, np.random.default_rng(self._seed))
+
+    @cached_property
+    def _matrix(self) -> Array:
+        return as_matrix(self._covariates)
+
+
+class Fitter:
+    """A study's data, folds and learners.
+
+    Attributes:
+        frame: The checked data.
+        outcome: The outcome at each row.
+        cells: For each stage, each row's history as a number.
+    """
+
+    def __init__(
+        self,
+        study: Study,
+        data: pd.DataFrame,
+        outcome_learner: Any,
+        propensity_learner: Any,
+        folds: int | None,
+        seed: int | None,
+    ) -> None:
+        for name, learner, method in (
+            ("outcome_learner", outcome_learner, "predict"),
+            ("propensity_learner", propensity_learner, "predict_proba"),
+        ):
+            usable = hasattr(learner, "fit") and hasattr(learner, method)
+            if learner is not None and (isinstance(learner, type) or not usable):
+                raise InputError(
+                    f"{name} must be a scikit-learn estimator object with fit and {method}; "
+                    f"got {learner!r}."
+                )
+        self.study, self.frame = study, study.select(data)
+        self.outcome: Array = self.frame[study.outcome].to_numpy(float)
+        self.cells = [cell_codes(self.frame[history]) for history in study.histories]
+        self._outcome_learner, self._propensity_learner = outcome_learner, propensity_learner
+        self._free_to_choose = all(x is None for x in (outcome_learner, propensity_learner, folds))
+        rng = np.random.default_rng(seed)
+        if folds is None:
+            # Small data can't spare a fifth of its rows, and more folds cost it little.
+            folds = min(10, len(self.frame)) if len(self.frame) < 500 else 5
+        self._folds = split(cell_codes(self.frame[study.treatments]), folds, rng)
+        self._seed = int(rng.integers(2**31))
+        self._features = [Features(self.frame[names], self._seed) for names in study.histories]
+        self._propensities: dict[tuple[int, bytes], Array] = {}
+
+    def by_cell(self, followed: Array) -> bool:
+        """Whether the histories are so few, and so well filled, that cell averages are best."""
+        for cell, before, after in zip(self.cells, followed, followed[1:], strict=False):
+            counts = np.bincount(cell, after)[np.unique(cell[before])]
+            if counts.min() < 2 or len(counts) ** 2 > after.sum():
+                return False
+        return self._free_to_choose
+
+    def nuisances(self, rules: Sequence[Rule]) -> Nuisances:
+        """The chance of following the rules, and the value of doing so, at each stage and row."""
+        agreement = self.study.agreement(self.frame, rules)
+        followed, size = followed_so_far(agreement), len(self.frame)
+        if not all(followed[-1, train].any() for train, _ in self._folds):
+            raise InputError(
+                f"Only {followed[-1].sum()} of the {size:,} rows have "
+                f"{self.study.describe(rules)}, too few to estimate from."
+            )
+        if self.by_cell(followed):
+            return g_formula(self.cells, followed, self.outcome, np.ones(size))
+        fitted = np.array([self._chance(t, followed[t], a) for t, a in enumerate(agreement)])
+        chance = np.ones_like(fitted)
+        for stage, rows in enumerate(followed[:-1]):
+            chance[stage, rows] = stabilized(fitted[stage, rows], followed[stage + 1, rows])
+        return Nuisances(followed, chance, self._values(followed, agreement), fitted)
+
+    def regress(self, target: Array, among: Array) -> Array:
+        """E[target | covariates] among these rows, cross-fitted, for the first treatment."""
+        return self._cross_fit(self._features[0], self._outcome_learner, target, among)
+
+    def doubts(self, nuisances: Nuisances, rules: Sequence[Rule]) -> Iterator[str]:
+        """Each reason to think that the rows which followed the rules can't speak for all."""
+        study, followed = self.study, nuisances.followed
+        for stage, history in enumerate(study.histories):
+            rows, label = followed[stage], study.describe(rules, stage)
+            yield from cell_doubts(self.frame.loc[rows, history], followed[stage + 1, rows], label)
+            yield from propensity_doubts(
+                nuisances.raw_chance[stage, rows], np.ones(rows.sum()), label
+            )
+        yield from weight_doubts(nuisances.weights()[-1], study.describe(rules))
+        seen = self.outcome[followed[-1]]
+        unusual = len(seen) - np.unique(seen, return_counts=True)[1].max()
+        if unusual < min(10, len(seen) / 4):
+            yield (
+                f"All but {unusual} of the {len(seen):,} rows with {study.describe(rules)} have "
+                "the same outcome, too little variation for a reliable interval."
+            )
+
+    def _cross_fit(self, features: Features, learner: Any, target: Array, among: Array) -> Array:
+        fitted = np.empty(len(target))
+        for train, test in self._each_fold():
+            rows = train[among[train]]
+            fitted[test] = features.predict(learner, rows, target[rows], test)
+        return fitted
+
+    def _each_fold(self) -> Iterator[tuple[Array, Array]]:
+        return iter(tqdm(self._folds, desc="Cross-fitting", delay=3, leave=False))
+
+    def _chance(self, stage: int, at_risk: Array, agrees: Array) -> Array:
+        """gₜ, from a model of the treatment itself, which is smooth where the rule isn't."""
+        taken = cell_codes(self.frame[[self.study.treatments[stage]]])
+        key = (stage, at_risk.tobytes())
+        if key not in self._propensities:
+            self._propensities[key] = self._cross_fit(
+                self._features[stage], self._propensity_learner, taken, at_risk
+            )
+        second = self._propensities[key]
+        return np.where((taken == 1) == agrees, second, 1 - second)
+
+    def _values(self, followed: Array, agreement: list[Array]) -> Array:
+        """Each Qₜ by backward regression. A fold's chain never sees its held-out outcomes."""
+        features = list(self._features)
+        for stage, (history, treatment) in enumerate(
+            zip(self.study.histories, self.study.treatments, strict=True)
+        ):
+            prescribed = (cell_codes(self.frame[[treatment]]) == 1) == agreement[stage]
+            if np.ptp(prescribed.astype(int)):
+                # Qₜ jumps where the rule changes its mind, so the rule's choice is a feature.
+                known = self.frame[history].copy()
+                known[treatment] = prescribed
+                features[stage] = Features(known, self._seed)
+        values = np.tile(self.outcome, (len(followed), 1))
+        everyone = np.arange(len(self.outcome))
+        for train, test in self._each_fold():
+            target = self.outcome
+            for stage in reversed(range(len(features))):
+                rows = train[followed[stage + 1, train]]
+                target = features[stage].predict(
+                    self._outcome_learner, rows, target[rows], everyone
+                )
+                values[stage, test] = target[test]
+        return values

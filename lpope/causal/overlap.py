@@ -1,0 +1,60 @@
+"""Whether the rows that got a treatment can stand in for those that didn't."""
+
+from collections.abc import Iterator
+
+import numpy as np
+import pandas as pd
+
+from lpope.errors import show
+from lpope.estimate import Array
+from lpope.gateaux.columns import cell_codes, is_continuous
+
+
+def stabilized(chance: Array, treated: Array) -> Array:
+    """Fitted propensities, made safe to divide by. Both changes vanish as n grows.
+
+    They are floored at 5 / (√n log n), or at half the treated share if that is less. Their odds
+    are then scaled so that the weights A / e average 1, as the true ones do.
+    """
+    size, share = len(chance), treated.mean()
+    odds = 1 / np.clip(chance, min(share / 2, 5 / (np.sqrt(size) * np.log(size + 1))), 1) - 1
+    if odds[treated].any():
+        odds *= (1 - share) / (treated * odds).mean()
+    return np.asarray(1 / (1 + odds))
+
+
+def propensity_doubts(chance: Array, mass: Array, treatment: str) -> Iterator[str]:
+    """Whether more than 1% of the population has almost no chance of the treatment."""
+    limit = min(0.025, np.average(chance, weights=mass) / 10)
+    if (share := np.average(chance <= limit, weights=mass)) > 0.01:
+        yield (
+            f"Poor overlap: for {share:.0%} of the population the chance of {treatment} is below "
+            f"{limit:.2g}. The estimate extrapolates to them, and the interval may be too narrow. "
+            "Consider restricting the data to where both treatments occur."
+        )
+
+
+def cell_doubts(covariates: pd.DataFrame, treated: Array, treatment: str) -> Iterator[str]:
+    """Whether a category lacks the treatment beyond chance, which a smooth model can hide."""
+    discrete = [name for name, column in covariates.items() if not is_continuous(column)]
+    for group in [*([name] for name in discrete), discrete]:
+        cells = cell_codes(covariates[group])
+        sizes = np.bincount(cells)
+        empty = np.where(np.bincount(cells, treated) == 0, sizes, 0)
+        if empty.max() * treated.mean() > 3 + np.log(len(sizes) * max(len(discrete), 1)):
+            row = np.flatnonzero(cells == empty.argmax())[0]
+            where = ", ".join(f"{name} = {show(covariates[name].iloc[row])}" for name in group)
+            yield (
+                f"Poor overlap: none of the {empty.max():,} rows with {where} has {treatment}. "
+                "The estimate extrapolates to them, and the interval doesn't allow for that."
+            )
+            return
+
+
+def weight_doubts(weights: Array, treatment: str) -> Iterator[str]:
+    """Whether the effective number of treated rows, (Σw)² / Σw², is too small for an interval."""
+    if (effective := weights.sum() ** 2 / (weights**2).sum()) < 20:
+        yield (
+            f"The {np.count_nonzero(weights):,} rows with {treatment} count for about "
+            f"{effective:.0f} once weighted for overlap, too few for a reliable interval."
+        )

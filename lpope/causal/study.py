@@ -1,0 +1,141 @@
+"""Which columns are covariates, treatments and outcome, and who followed a treatment rule."""
+
+from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, Self, TypeAlias
+
+import numpy as np
+import pandas as pd
+
+from lpope.errors import InputError, listing, show
+from lpope.estimate import Array
+from lpope.gateaux.columns import checked_frame, is_numeric, names
+
+Columns: TypeAlias = Hashable | Iterable[Hashable]
+Stages: TypeAlias = Sequence[tuple[Columns, Hashable]]
+Rule: TypeAlias = Hashable | Callable[[pd.DataFrame], Any]
+Regime: TypeAlias = Sequence[Rule] | Mapping[Hashable, Rule]
+
+
+@dataclass(frozen=True)
+class Study:
+    """The roles of the columns.
+
+    Attributes:
+        histories: For each stage, all that is known before its treatment.
+        treatments: The treatment of each stage.
+        outcome: The outcome.
+    """
+
+    histories: list[list[Hashable]]
+    treatments: list[Hashable]
+    outcome: Hashable
+
+    @classmethod
+    def of(cls, stages: Stages, outcome: Hashable) -> Self:
+        """The study with these stages, each a pair (covariates, treatment)."""
+        listed = list(stages) if isinstance(stages, Iterable) else []
+        if not listed or any(not isinstance(s, tuple | list) or len(s) != 2 for s in listed):
+            raise InputError(
+                "stages must be a list of pairs (covariates, treatment), such as "
+                f"[(['x0'], 'a0'), (['x1'], 'a1')]; got {stages!r}."
+            )
+        known: list[Hashable] = []
+        histories, treatments = [], []
+        for covariates, treatment in [*listed, ((), outcome)]:
+            known = names([*known, *names(covariates)])
+            if not isinstance(treatment, Hashable):
+                raise InputError(f"A treatment or an outcome is one column; got {treatment!r}.")
+            if treatment in known:
+                raise InputError(
+                    f"Column {show(treatment)} has two roles. A treatment or an outcome can't "
+                    "also be a covariate or a treatment that comes before it."
+                )
+            histories.append(known)
+            treatments.append(treatment)
+            known = [*known, treatment]
+        return cls(histories[:-1], treatments[:-1], outcome)
+
+    def select(self, data: pd.DataFrame) -> pd.DataFrame:
+        """The study's columns, with binary treatments, a numeric outcome and nothing missing."""
+        frame = checked_frame(data, [*self.histories[-1], self.treatments[-1], self.outcome])
+        for treatment in self.treatments:
+            if len(levels := frame[treatment].unique()) > 2:
+                raise InputError(
+                    f"The treatment {show(treatment)} must be binary, but it takes "
+                    f"{len(levels):,} values: {listing(levels)}. Recode it as two levels."
+                )
+        if not is_numeric(frame[self.outcome]):
+            raise InputError(
+                f"The outcome {show(self.outcome)} must be numeric, but it holds "
+                f"{frame[self.outcome].dtype} values such as {show(frame[self.outcome].iloc[0])}."
+            )
+        return frame
+
+    def rules(self, regime: Regime) -> list[Rule]:
+        """A regime as one rule for each stage."""
+        if isinstance(regime, Mapping):
+            if set(regime) == set(self.treatments):
+                return [regime[treatment] for treatment in self.treatments]
+        elif isinstance(regime, Iterable) and not isinstance(regime, str):
+            rules = list(regime)
+            if len(rules) == len(self.treatments):
+                return rules
+        raise InputError(
+            f"regime needs a level or a function for each of {listing(self.treatments)}, in a "
+            f"list or in a dict by treatment; got {regime!r}."
+        )
+
+    def agreement(self, frame: pd.DataFrame, rules: Sequence[Rule]) -> list[Array]:
+        """For each stage, whether each row's treatment is the one that the rule prescribes."""
+        agrees = []
+        for history, treatment, rule in zip(self.histories, self.treatments, rules, strict=True):
+            wanted = _prescribed(rule, frame[history], treatment)
+            levels = frame[treatment].unique().tolist()
+            if strange := [level for level in pd.unique(wanted) if level not in levels]:
+                raise InputError(
+                    f"No row has {treatment} = {listing(strange)}: that treatment takes the values "
+                    f"{listing(levels)}."
+                )
+            agrees.append(frame[treatment].to_numpy(object) == wanted)
+        return agrees
+
+    def other_level(self, frame: pd.DataFrame, level: Hashable) -> Hashable:
+        """The level of the first treatment with which this one is compared."""
+        self.agreement(frame, [level])
+        others = [value for value in frame[self.treatments[0]].unique().tolist() if value != level]
+        if not others:
+            raise InputError(
+                f"Every row has {self.treatments[0]} = {show(level)}, and an effect needs rows at "
+                "both levels."
+            )
+        other: Hashable = others[0]
+        return other
+
+    def describe(self, rules: Sequence[Rule], stage: int | None = None) -> str:
+        """The rules, or one stage's rule, in a few words, such as "a0 = 1, a1 by rule"."""
+        parts = [
+            f"{treatment} by rule" if callable(rule) else f"{treatment} = {show(rule)}"
+            for treatment, rule in zip(self.treatments, rules, strict=True)
+        ]
+        return ", ".join(parts) if stage is None else parts[stage]
+
+    def mean_name(self, rules: Sequence[Rule]) -> str:
+        """What the value of these rules is called in a result."""
+        return f"Mean of {self.outcome} under {self.describe(rules)}"
+
+    def effect_name(self, level: Hashable) -> str:
+        """What the effect of this level is called in a result."""
+        return f"Average effect of {self.describe([level])} on {self.outcome}"
+
+
+def _prescribed(rule: Rule, history: pd.DataFrame, treatment: Hashable) -> Array:
+    try:
+        wanted = np.asarray(rule(history) if callable(rule) else rule, dtype=object)
+        return np.broadcast_to(wanted, len(history))
+    except (AttributeError, KeyError, TypeError, ValueError) as error:
+        raise InputError(
+            f"The rule for {show(treatment)} failed with {error!r}. A rule is a level, or a "
+            "function that takes a DataFrame of what is known by then "
+            f"({listing(history.columns, 20)}) and returns a level for each row."
+        ) from error
