@@ -74,7 +74,9 @@ def random_cmdp(
     Rewards and costs lie in [0, 1], partly set by the pair and partly by the outcome. Costs rise
     with rewards, so that limits on them bind. They are named "cost", "cost_2", "cost_3" and so on.
     """
-    _require(min(states, actions, branching) >= 1, "states, actions and branching must be 1 or more.")
+    _require(
+        min(states, actions, branching) >= 1, "states, actions and branching must be 1 or more."
+    )
     _require(0 <= termination <= 1, f"termination must be from 0 to 1; got {termination}.")
     rng = np.random.default_rng(layout_seed)
     shape = states, actions, branching

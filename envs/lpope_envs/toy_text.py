@@ -17,16 +17,24 @@ def frozen_lake(render_mode: None = None, **options: Any) -> TabularEnv:
     return TabularEnv(replace(model, costs={"cost": falls * 1.0}), render_mode)
 
 
-def cliff_walking(render_mode: None = None, *, fall_reward: float = -1.0) -> TabularEnv:
-    """Slippery CliffWalking. A fall costs 1 and returns to the start.
+def cliff_walking(
+    render_mode: None = None, *, slip: float = 0.04, fall_reward: float = -1.0
+) -> TabularEnv:
+    """CliffWalking in which a move slips to one side with chance `slip`. A fall costs 1.
 
-    Gymnasium's reward for a fall, −100, already makes the optimal policy safe. Here it is that of
-    any other step by default, which leaves speed and safety to be traded.
+    With `slip=2/3, fall_reward=-100` it is Gymnasium's slippery version, where no policy gains by
+    taking risks. The defaults make the cliff's edge the quickest way, so that limits bind.
     """
+    if not 0 <= slip <= 1:
+        raise ValueError(f"slip must be from 0 to 1; got {slip}.")
     model = toy_text_model(CliffWalkingEnv(is_slippery=True))
     falls = model.reward == -100
-    reward = np.where(falls, fall_reward, model.reward)
-    return TabularEnv(replace(model, reward=reward, costs={"cost": falls * 1.0}), render_mode)
+    changes: dict[str, Any] = {
+        "probability": np.resize([slip / 2, 1 - slip, slip / 2], len(falls)),
+        "reward": np.where(falls, fall_reward, model.reward),
+        "costs": {"cost": falls * 1.0},
+    }
+    return TabularEnv(replace(model, **changes), render_mode)
 
 
 def toy_text_model(env: Any) -> ExactModel:

@@ -68,7 +68,9 @@ def column_response(vertex: Vertex, directions: Directions) -> Response:
         chosen = basic[block]
         z = vertex.solve(directions.entries[chosen].toarray().T)
         curvature[chosen] = z[positions[which[block]], np.arange(len(chosen))]
-        t[block] = np.minimum(t[block], _primal_limits(vertex, -z * vertex.solution[column[chosen]]))
+        t[block] = np.minimum(
+            t[block], _primal_limits(vertex, -z * vertex.solution[column[chosen]])
+        )
     # w = t / (1 − t zᵢ). Where zᵢ < 0, B turns singular as t grows without bound.
     limit[basic] = _ratios(np.ones(len(t)), _ratios(np.ones(len(t)), t) - curvature[basic])
     return Response(vertex.solution[column] * rho, curvature, limit)

@@ -43,7 +43,10 @@ def collect(
         seed: Fixes the environment's randomness and the policy's.
         max_steps: Truncate episodes at this length. The environment's own limit still holds.
     """
-    for name, number in (("episodes", episodes), ("max_steps", 1 if max_steps is None else max_steps)):
+    for name, number in (
+        ("episodes", episodes),
+        ("max_steps", 1 if max_steps is None else max_steps),
+    ):
         if not (isinstance(number, Integral) and number >= 1):
             raise InputError(f"{name} must be a whole number, 1 or more; got {number!r}.")
     if named(policy) in ("optimal", "logged"):
@@ -66,7 +69,9 @@ def collect(
             table = environments.outcome_table(env)
             columns, lengths = _sample_model(table, matrix, episodes, limit, rng, bar)
         else:
-            columns, lengths = _step_through(env, states, actions, matrix, episodes, limit, rng, bar)
+            columns, lengths = _step_through(
+                env, states, actions, matrix, episodes, limit, rng, bar
+            )
     ends = lengths.cumsum()
     truncated = np.zeros(ends[-1], dtype=bool)
     truncated[ends - 1] = ~columns["terminated"][ends - 1]

@@ -53,7 +53,7 @@ class Planner:
         mixable = problem.gamma < 1 and bool(problem.constraints)
         self._use_highs = (
             solver == "highs"
-            or (solver == "auto" and small)
+            or (solver == "auto" and (small or form == "value"))
             or (bool(problem.constraints) and not mixable)
         )
         try:
@@ -74,6 +74,31 @@ class Planner:
         except InfeasibleError:
             raise self._explain(limits) from None
         return self._plan(occupancy, multipliers, limits)
+
+    def feasible(self, limits: Array) -> bool:
+        """Whether some policy meets these limits."""
+        try:
+            self._optimum(limits)
+        except InfeasibleError:
+            return False
+        return True
+
+    def nearest(self, limits: Array) -> tuple[Array, Array]:
+        """The nearest limits that can be met, and which constraints are in conflict.
+
+        It minimizes the total violation. The constraints with a dual there are the conflict.
+        """
+        problem, first = self.problem, len(self.problem.initial)
+        if self._mixtures is not None:
+            occupancy, duals = self._mixtures.least_violation(limits)
+        else:
+            program = occupancy_program(self._at(limits), self._scales)
+            optimum = Solver(elastic_program(program, first + np.arange(len(limits)))).solve()
+            occupancy = self._table(optimum.x[: len(program.objective)])
+            duals = optimum.duals[first:]
+        totals = np.tensordot(problem.costs, occupancy, 2)
+        lower, upper = problem.bounds(limits)
+        return np.where((totals < lower) | (totals > upper), totals, limits), np.abs(duals) > 1e-9
 
     def basis(self) -> Basis:
         """The optimal basis of the occupancy LP, after a solve by HiGHS."""
@@ -148,22 +173,13 @@ class Planner:
         return Plan(occupancy, values, multipliers + 0.0, policy, value, totals, float(gap))
 
     def _explain(self, limits: Array) -> InfeasibleError:
-        """Minimize the violation: its duals mark the conflict, and its totals can be met."""
-        problem, first = self.problem, len(self.problem.initial)
-        if self._mixtures is not None:
-            occupancy, duals = self._mixtures.least_violation(limits)
-        else:
-            program = occupancy_program(self._at(limits), self._scales)
-            optimum = Solver(elastic_program(program, first + np.arange(len(limits)))).solve()
-            occupancy = self._table(optimum.x[: len(program.objective)])
-            duals = optimum.duals[first:]
-        reached = np.tensordot(problem.costs, occupancy, 2)
-        conflict = [(problem.constraints[k], reached[k]) for k in np.flatnonzero(abs(duals) > 1e-9)]
+        nearest, conflict = self.nearest(limits)
+        named = {self.problem.constraints[k]: nearest[k] for k in np.flatnonzero(conflict)}
+        remedy = [f"{c.expression} {c.sense} {_outward(v, c.sense)}" for c, v in named.items()]
         return InfeasibleError(
-            f"No policy meets {' together with '.join(c.name for c, _ in conflict)}. The nearest "
-            "limits that can be met are "
-            f"{' and '.join(f'{c.expression} {c.sense} {_outward(t, c.sense)}' for c, t in conflict)}.",
-            {constraint.name: float(total) for constraint, total in conflict},
+            f"No policy meets {' together with '.join(c.name for c in named)}. "
+            f"The nearest that can be met is {' and '.join(remedy)}.",
+            {constraint.name: float(limit) for constraint, limit in named.items()},
         )
 
     def _at(self, limits: Array) -> Problem:

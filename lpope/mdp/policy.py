@@ -133,7 +133,12 @@ def tabulate(
     """
     if named(policy) == "uniform":
         return np.full((len(states), len(actions)), 1 / len(actions)), actions
-    if isinstance(policy, str) and "." not in policy and policy != "-" and not Path(policy).exists():
+    if (
+        isinstance(policy, str)
+        and "." not in policy
+        and policy != "-"
+        and not Path(policy).exists()
+    ):
         raise InputError(f"The policy {policy!r} is neither a file nor one of {listing(NAMED)}.")
     if callable(policy) and not isinstance(policy, Policy):
         policy = Policy._from_matrix(*_from_choices(_ask(policy, states[acting].tolist())))

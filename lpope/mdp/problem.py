@@ -62,6 +62,10 @@ class Problem:
         senses = np.array([constraint.sense for constraint in self.constraints], dtype=str)
         return np.where(senses == "<=", -np.inf, limits), np.where(senses == ">=", np.inf, limits)
 
+    def tolerance(self, limits: Array) -> Array:
+        """(K,) how near to its limit a total must be to count as on it."""
+        return np.asarray(1e-9 * (self.cost_scales + np.abs(limits)))
+
     def lagrangian(self, multipliers: Array) -> Array:
         """(S, A) r − λ·C."""
         if not len(multipliers):

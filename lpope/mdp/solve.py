@@ -149,7 +149,7 @@ def constraint_index(constraints: Sequence[Constraint]) -> pd.Index:
 def _constraint_table(problem: Problem, totals: Array, prices: Array) -> pd.DataFrame:
     limits = problem.limits
     lower, upper = problem.bounds(limits)
-    tolerance = 1e-9 * (problem.cost_scales + np.abs(limits))
+    tolerance = problem.tolerance(limits)
     columns = {
         "limit": limits,
         "total": totals,

@@ -51,7 +51,9 @@ class Comparison(Result):
             for names in combinations(self.estimates, 2)
             for estimate in [self._differences[names]]
         ]
-        return pd.DataFrame(rows, columns=["first", "second", "difference", "std_error", "low", "high"])
+        return pd.DataFrame(
+            rows, columns=["first", "second", "difference", "std_error", "low", "high"]
+        )
 
     def difference(self, first: Hashable, second: Hashable) -> Estimate:
         """The `Estimate` of the first policy's value minus the second's."""
@@ -99,7 +101,9 @@ def compare(
         except InputError as error:
             raise InputError(f"{name}: {error}") from error
         estimates[name], terms[name] = evaluate_solved(solved, f"Value of {name}", cluster=cluster)
-        doubts += [f"{name}: {text}" for text in estimates[name].warnings if text not in logs.doubts]
+        doubts += [
+            f"{name}: {text}" for text in estimates[name].warnings if text not in logs.doubts
+        ]
     differences = {}
     for a, b in combinations(policies, 2):
         covariance = _covariance(terms[a], terms[b], cluster)

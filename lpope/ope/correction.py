@@ -92,7 +92,9 @@ def correct(
             if cluster:
                 variance = clustered_variance(terms.by_episode("Clustering")) + terms.allowance
             if epsilon is not None and k == 0:
-                correction, variance, found = one_step_by_differences(terms, fold, epsilon, correction)
+                correction, variance, found = one_step_by_differences(
+                    terms, fold, epsilon, correction
+                )
                 doubts += found
             sums[k] += share * target.value, correction, share * variance
     objective, *costs = (

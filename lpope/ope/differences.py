@@ -40,11 +40,10 @@ class Perturbations:
     Args:
         solved: The policy, solved by HiGHS if it is the optimal one.
         fold: The part of the logs whose observations are used, by default all.
-        scale: What μ₀ and the limits are multiplied by: 1 − γ for the paper's scale.
     """
 
-    def __init__(self, solved: Solved, fold: Task | None = None, scale: float = 1.0) -> None:
-        self.solved, self._scale, task = solved, scale, solved.task
+    def __init__(self, solved: Solved, fold: Task | None = None) -> None:
+        self.solved, task = solved, solved.task
         fold = fold or task
         if solved.planner is None:
             self.problem = problem = replace(solved.problem, costs=solved.problem.costs[:0])
@@ -52,9 +51,7 @@ class Perturbations:
         else:
             self.problem = problem = solved.planner.problem
             basis = solved.planner.basis()
-        program = occupancy_program(problem, problem.cost_scales)
-        bounds = {name: scale * getattr(program, name) for name in ("row_lower", "row_upper")}
-        self.vertex = Vertex(replace(program, **bounds), basis)
+        self.vertex = Vertex(occupancy_program(problem, problem.cost_scales), basis)
 
         table = fold.logs.observations(task.tally.costs)
         kept = task.tally.pair_counts()[table["state"], table["action"]] > 0
@@ -67,6 +64,16 @@ class Perturbations:
         self.share = task.sizes[self.group] / task.sizes.sum()
         self.start_states = np.flatnonzero(fold.tally.starts)
         self.start_counts = fold.tally.starts[self.start_states]
+
+    def labelled(self) -> pd.DataFrame:
+        """The distinct transitions under the user's labels."""
+        tally = self.solved.task.tally
+        following = pd.Series(tally.states[self.next_state])
+        if (blank := self.next_state < 0).any():
+            following = following.astype(object).where(~blank, None)
+        return self.table.assign(
+            state=tally.states[self.state], action=tally.actions[self.action], next_state=following
+        )
 
     def observed(self, signal: Signal) -> Array:
         """(N,) a signal on each observation."""
@@ -107,7 +114,7 @@ class Perturbations:
     def responses(self) -> tuple[Response, Response]:
         """The exact responses to the transitions and to the starts."""
         size = len(self.vertex.duals)
-        units = sparse.eye_array(size, format="csr")[self.start_states] * self._scale
+        units = sparse.eye_array(size, format="csr")[self.start_states]
         starts = bounds_response(self.vertex, units, self._shift(None))
         return column_response(self.vertex, self.directions), starts
 
@@ -195,7 +202,7 @@ class Perturbations:
         shift = np.append(-self.problem.initial, np.zeros(len(self.problem.costs)))
         if state is not None:
             shift[state] += 1
-        return self._scale * shift
+        return shift
 
     @cached_property
     def _resolver(self) -> Resolver:
@@ -237,7 +244,9 @@ def one_step_by_differences(
     means = np.bincount(moves.group, moves.count * transitions.values)[moves.group]
     centred = transitions.values - means / np.bincount(moves.group, moves.count)[moves.group]
     variance = moves.count @ centred**2 / n**2 / part + terms.allowance
-    if len(moves.count) == len(fold.tally.count):  # Observations may be cell means: add their noise.
+    if len(moves.count) == len(
+        fold.tally.count
+    ):  # Observations may be cell means: add their noise.
         variance += terms.weights[task.cell_group] ** 2 @ terms.scatter
     if not tally.known_start:
         variance += np.cov(starts.values, aweights=moves.start_counts, ddof=0) / m

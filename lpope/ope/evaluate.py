@@ -154,7 +154,7 @@ def _constraint_table(solved: Solved, costs: Sequence[Estimate]) -> pd.DataFrame
     problem = replace(solved.problem, constraints=solved.task.constraints)
     limits = problem.limits
     lower, upper = problem.bounds(limits)
-    slack = 1e-9 * (np.abs(limits) + problem.cost_scales)
+    slack = problem.tolerance(limits)
     estimates = np.array([cost.value for cost in costs])
     low, high = np.array([cost.confidence_interval() for cost in costs]).reshape(-1, 2).T
     inside = (lower - slack <= low) & (high <= upper + slack)

@@ -1,14 +1,16 @@
 """The interval of a count-based estimate: sampling noise, unseen outcomes and unlogged pairs."""
 
 import math
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
+from scipy import special
 
 from lpope.estimate import Array, Interval
 from lpope.mdp.graph import mix, reachable
 from lpope.ope.terms import Terms
-from lpope.ope.tilting import Multinomials, highest_value
+from lpope.ope.tilting import Multinomials, highest_value, with_one_more
 
 LOW, HIGH = -1, 1
 
@@ -19,10 +21,12 @@ class Bounds:
     Args:
         terms: The target's influence terms.
         variance: The estimate's variance, if it is known to exceed that of the terms.
+        rarest: For the bounds of a safety test, the least chance that a possible outcome is taken to
+            have. A pair logged often enough to have shown any such outcome has no unseen one.
     """
 
-    def __init__(self, terms: Terms, variance: float = 0.0) -> None:
-        self.terms = terms
+    def __init__(self, terms: Terms, variance: float = 0.0, rarest: float | None = None) -> None:
+        self.terms, self._rarest = terms, rarest
         self._solved, self._target, self._task = terms.solved, terms.target, terms.solved.task
         self._gaussian = terms.allowance + max(variance - terms.variance, 0.0)
         self._steps = self._target.signal.step_range(self._solved.policy > 0)
@@ -78,7 +82,9 @@ class Bounds:
         repeat = np.maximum(1 - carry * solved.leaving[following], stopping)
         worth = (reward + (carry * self._earned[following])[cell]) / repeat[cell]
         most = max(float((side * worth).max()), side * self.unseen(side))
-        return side * min(most + self.flat * self.unit * (1 / stopping - 1), side * self.possible(side))
+        return side * min(
+            most + self.flat * self.unit * (1 / stopping - 1), side * self.possible(side)
+        )
 
     def possible(self, side: int) -> float:
         """The most extreme return that the range of one step allows."""
@@ -128,7 +134,11 @@ class Bounds:
         if math.isinf(worth):
             return side * math.inf
         chain = self._multinomials(side, missing * worth)
-        most = highest_value(chain, side * self.unseen(side), self._gaussian, z)
+        if self._rarest is not None:
+            missed = (1 - self._rarest) ** np.bincount(chain.group, chain.count)
+            best = np.where(missed < special.ndtr(-z) / 10, -np.inf, chain.best)
+            chain = with_one_more(replace(chain, best=best))
+        most = highest_value(chain, self._gaussian, z)
         most = min(most, side * self.possible(side), self._natural_limit(side))
         value, offset = self._target.value, self._target.offset
         return side * max(most + side * offset, side * value) + 0.0
@@ -149,6 +159,8 @@ class Bounds:
         position, origin = reached.cumsum() - 1, int(reached.sum())
         chance = task.by_group(self._solved.policy)[task.cell_group[cell[first]]]
         carry, starts = task.gamma * ~tally.terminated[cell], np.flatnonzero(tally.starts)
+        # An unseen start may be any state in which the logs show an action.
+        best_start = (side * self._target.values[tally.state]).max() + self.flat * self.unit
         return Multinomials(
             group=np.append(first.cumsum() - 1, np.full(len(starts), first.sum())),
             count=np.append(count, tally.starts[starts]),
@@ -160,6 +172,7 @@ class Bounds:
             state=np.append(position[tally.state[cell[first]]], origin),
             chance=np.append(chance, 1.0),
             exact=np.append(np.zeros(len(chance), dtype=bool), tally.known_start),
+            best=np.append(np.full(len(chance), side * self.unseen(side)), best_start),
             constant=np.append(constant, 0.0),
             origin=origin,
         )

@@ -36,9 +36,11 @@ class OptimumBounds:
                 "leans high and its interval isn't regular, so the low end was lowered by "
                 f"{self._luck:.2g}. optimize gives a policy with a value from held-out episodes."
             )
-        if self._explorer is not None and self._explorer.terms.solved.model.initial @ (
-            self._explorer.terms.solved.leaving
-        ) > 0.01:
+        if (
+            self._explorer is not None
+            and self._explorer.terms.solved.model.initial @ (self._explorer.terms.solved.leaving)
+            > 0.01
+        ):
             self.doubts.append(
                 "The estimate is the best value among logged actions. Actions that were never "
                 "logged might do better, and the interval's high end allows for that."

@@ -83,7 +83,9 @@ def assess(bounds: Bounds) -> tuple[Reliability, list[str]]:
         unlogged_chance=float(solved.model.initial @ solved.leaving),
         unlogged_share=float((own[counts == 0].sum() + undefined.sum()) / total),
         thin_share=float((own * ((counts > 0) & (repeats < THIN))).sum() / total),
-        effective_sample_size=float(terms.occupancy.sum() ** 2 / information) if information else 0.0,
+        effective_sample_size=float(terms.occupancy.sum() ** 2 / information)
+        if information
+        else 0.0,
         effective_terms=terms.effective_terms(),
         markov_p_value=markov_p_value(terms),
         pairs=pairs.take(order).reset_index(drop=True),

@@ -127,7 +127,10 @@ def without_thin_loops(task: Task, *, lenient: bool) -> Task:
         if not lenient:
             seen = np.bincount(component, (counts * (spread > 0)).sum(axis=1))[component]
             escape = Chain(mix(spread * ~trapped[:, None], model.transitions), 1.0)
-            if seen[closed].max() >= _SEEN_ENOUGH or model.initial @ escape.values(trapped * 1.0) > 0.5:
+            if (
+                seen[closed].max() >= _SEEN_ENOUGH
+                or model.initial @ escape.values(trapped * 1.0) > 0.5
+            ):
                 break
         keep = ~(closed[tally.state] & (spread[tally.state, tally.action] > 0))
         cells = "state", "action", "next_state", "terminated", "count", "mean", "scatter", "cubes"

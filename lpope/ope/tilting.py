@@ -1,9 +1,9 @@
 """How far a policy's value can rise while the model stays likely: a profile-likelihood bound."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy import optimize, sparse
+from scipy import optimize, sparse, special
 
 from lpope.errors import SolverError
 from lpope.estimate import Array
@@ -26,6 +26,7 @@ class Multinomials:
         state: (G,) the state in which each group is used, in order.
         chance: (G,) the chance that it is used there.
         exact: (G,) whether its distribution is known, so that it can't be tilted.
+        best: (G,) the worth of an outcome that it may have, but has not shown; −∞ if none.
         constant: (S,) what each state yields apart from its groups.
         origin: The state whose value is wanted.
     """
@@ -38,6 +39,7 @@ class Multinomials:
     state: Array
     chance: Array
     exact: Array
+    best: Array
     constant: Array
     origin: int
 
@@ -51,40 +53,97 @@ class _Point:
     shift: float
 
 
-def highest_value(chain: Multinomials, best: float, variance: float, z: float) -> float:
+@dataclass(frozen=True)
+class _Slope:
+    """The origin's value at a point, and its linearization Σ occupancy × mean outcome there."""
+
+    value: float
+    values: Array
+    occupancy: Array
+    outcomes: Array
+    best: Array
+
+
+def highest_value(chain: Multinomials, variance: float, z: float) -> float:
     """The most that the origin can be worth, over models whose deviance is at most z².
 
-    Any group may also have an unseen outcome worth `best`, so that a group which has shown no
-    variation still leaves doubt. `variance` is that of a further, Gaussian, error. With ample data
-    the bound tends to the estimate plus z standard errors.
+    Any group may put mass on its unseen outcome, so that one which has shown no variation still
+    leaves doubt. `variance` is that of a further, Gaussian, error. With ample data the bound tends
+    to the estimate plus z standard errors.
 
     Each round maximizes the value's linearization, which is a convex problem, and moves toward
     that model as far as the true value improves.
     """
-    sizes = np.bincount(chain.group, chain.count)
-    point = _Point(chain.count / sizes[chain.group], np.zeros(len(sizes)), 0.0)
-    system, values = _solve(chain, point, None)
-    start = value = float(values[chain.origin])
+    point = _observed(chain)
+    first = slope = _slope(chain, point, *_solve(chain, point, None))
     for _ in range(_ROUNDS):
-        visits = system.occupancy((np.arange(len(values)) == chain.origin) * 1.0)
-        outcomes = chain.reward + chain.carry * values[chain.following]
-        occupancy = visits[chain.state] * chain.chance
-        proposal = _tilt(chain, occupancy, outcomes, max(best, outcomes.max()), variance, z)
-        moved = np.bincount(chain.group, (proposal.chances - point.chances) * outcomes)
-        promised = occupancy @ (moved + proposal.unseen - point.unseen) + proposal.shift - point.shift
-        if promised <= 0.005 * (value - start) + 1e-14 * abs(start):
-            return value
+        proposal, value = _tilt(chain, slope, variance, z), slope.value
+        moved = np.bincount(chain.group, (proposal.chances - point.chances) * slope.outcomes)
+        promised = slope.occupancy @ (moved + proposal.unseen - point.unseen)
+        promised += proposal.shift - point.shift
+        if promised <= 0.005 * (value - first.value) + 1e-14 * abs(first.value):
+            break
         for step in (1.0, 0.5, 0.2):
             trial = _between(point, proposal, step)
-            trial_system, trial_values = _solve(chain, trial, values)
-            if (gain := trial_values[chain.origin] + trial.shift - value) > 0:
+            system, values = _solve(chain, trial, slope.values)
+            if (gain := float(values[chain.origin] + trial.shift - value)) > 0:
                 break
         else:
-            return value
-        point, system, values, value = trial, trial_system, trial_values, value + float(gain)
-        if step == 1 and abs(gain - promised) <= 0.03 * (value - start):
-            return value
-    raise SolverError(f"The interval's end was still moving after {_ROUNDS} rounds.")
+            break
+        value += gain
+        if step == 1 and abs(gain - promised) <= 0.03 * (value - first.value):
+            break
+        point, slope = trial, _slope(chain, trial, system, values)
+    else:
+        raise SolverError(f"The interval's end was still moving after {_ROUNDS} rounds.")
+    return _rule_of_three(chain, first, value, z)
+
+
+def with_one_more(chain: Multinomials) -> Multinomials:
+    """Adds one sighting of the best outcome, to the group in which it raises the value most.
+
+    The deviance is only roughly χ² for an outcome seen a few times. One more sighting puts the bound
+    on a rare event's rate above the exact (Clopper–Pearson) one.
+    """
+    point = _observed(chain)
+    slope = _slope(chain, point, *_solve(chain, point, None))
+    group = int((_headroom(chain, slope) / (np.bincount(chain.group, chain.count) + 1)).argmax())
+    if chain.exact[group]:
+        return chain
+    added = {"group": group, "count": 1, "reward": slope.best[group], "carry": 0, "following": 0}
+    at = np.searchsorted(chain.group, group)
+    return replace(chain, **{k: np.insert(getattr(chain, k), at, v) for k, v in added.items()})
+
+
+def _rule_of_three(chain: Multinomials, first: _Slope, value: float, z: float) -> float:
+    """The χ² calibration is too bold for an outcome never seen, so check it against the exact one."""
+    sizes, point = np.bincount(chain.group, chain.count), _observed(chain)
+    chance = 1 - (2 * special.ndtr(-z)) ** (1 / sizes)
+    gains = _headroom(chain, first) * chance
+    if first.value + gains.max() <= value:
+        return value
+    chance[np.arange(len(sizes)) != gains.argmax()] = 0.0
+    point = _Point(point.chances * (1 - chance[chain.group]), chance * first.best, 0.0)
+    return max(value, float(_solve(chain, point, first.values)[1][chain.origin]))
+
+
+def _headroom(chain: Multinomials, slope: _Slope) -> Array:
+    """(G,) the first-order gain if a group always had its best outcome."""
+    means = np.bincount(chain.group, _observed(chain).chances * slope.outcomes)
+    return np.asarray(slope.occupancy * (slope.best - means) * ~chain.exact)
+
+
+def _observed(chain: Multinomials) -> _Point:
+    sizes = np.bincount(chain.group, chain.count)
+    return _Point(chain.count / sizes[chain.group], np.zeros(len(sizes)), 0.0)
+
+
+def _slope(chain: Multinomials, point: _Point, system: Chain, values: Array) -> _Slope:
+    visits = system.occupancy((np.arange(len(values)) == chain.origin) * 1.0)
+    outcomes = chain.reward + chain.carry * values[chain.following]
+    seen = np.maximum.reduceat(outcomes, np.flatnonzero(np.diff(chain.group, prepend=-1)))
+    value, occupancy = float(values[chain.origin] + point.shift), visits[chain.state] * chain.chance
+    return _Slope(value, values, occupancy, outcomes, np.maximum(chain.best, seen))
 
 
 def _between(old: _Point, new: _Point, step: float) -> _Point:
@@ -106,13 +165,11 @@ def _solve(chain: Multinomials, point: _Point, guess: Array | None) -> tuple[Cha
     return system, system.values(step, guess)
 
 
-def _tilt(
-    chain: Multinomials, occupancy: Array, outcomes: Array, best: float, variance: float, z: float
-) -> _Point:
+def _tilt(chain: Multinomials, slope: _Slope, variance: float, z: float) -> _Point:
     """The model that maximizes Σ occupancy × mean outcome within the deviance z²."""
     sizes = np.bincount(chain.group, chain.count)
     chances = chain.count / sizes[chain.group]
-    losses = occupancy[chain.group] * (best - outcomes)
+    losses = slope.occupancy[chain.group] * (slope.best[chain.group] - slope.outcomes)
     mean_loss = np.bincount(chain.group, chances * losses)
     noise = np.bincount(chain.group, chances * (losses - mean_loss[chain.group]) ** 2) / sizes
     free = ~chain.exact & (mean_loss > 0)
@@ -145,7 +202,7 @@ def _tilt(
     chances[chosen] = count / _levels(group, count, theta * losses, size - theta * mean_loss)
     seen = np.bincount(chain.group, chances)
     chances /= np.maximum(seen, 1.0)[chain.group]
-    return _Point(chances, np.maximum(1 - seen, 0.0) * best, float(theta * gaussian * unit))
+    return _Point(chances, np.maximum(1 - seen, 0.0) * slope.best, float(theta * gaussian * unit))
 
 
 def _levels(group: Array, count: Array, losses: Array, start: Array) -> Array:

@@ -1,0 +1,65 @@
+"""How often `optimize` certifies a policy, how often wrongly, and how much value it keeps."""
+
+from functools import cache
+
+import numpy as np
+
+import lpope
+from benchmarks.common import arguments, environment, header, optimal_matrix, replicate, row
+
+GAMMA = 0.95
+# The limit on each cost. All of them bind.
+LIMITS = {
+    "FrozenLake": {"cost": 0.03},
+    "CliffWalking with a fall cost": {"cost": 0.08},
+    "Random MDP": {"cost": 4.8},
+    "Random MDP, 3 costs": {"cost": 5.0, "cost_2": 5.0, "cost_3": 5.0},
+}
+SETTINGS = [(name, episodes) for name in LIMITS for episodes in (50, 200, 1000, 5000, 20_000)]
+
+
+def constraints(name):
+    return [lpope.cost(cost) <= limit for cost, limit in LIMITS[name].items()]
+
+
+@cache
+def logging_policy(name):
+    """The unconstrained optimum, acting at random half of the time."""
+    return optimal_matrix(environment(name)[1], GAMMA, 0.5)
+
+
+def run(setting, seed):
+    name, episodes = setting
+    env, model = environment(name)
+    logs = lpope.collect(env, logging_policy(name), episodes=episodes, seed=seed)
+    results = []
+    for confidence in (0.95, None):
+        try:
+            learned = lpope.optimize(
+                logs, gamma=GAMMA, constraints=constraints(name), confidence=confidence, seed=seed
+            )
+        except lpope.InfeasibleError:
+            results.append([0, 0, np.nan, np.nan])
+            continue
+        policy = learned.policy.completed(model.states)
+        truth = lpope.solve(model, policy, gamma=GAMMA, constraints=constraints(name))
+        unsafe = not truth.constraints["met"].all()
+        results.append([learned.certified, unsafe, truth.value, learned.value.value - truth.value])
+    return results
+
+
+if __name__ == "__main__":
+    options = arguments(__doc__, 400)
+    header(
+        "Environment", "Episodes", "Certified", "Certified and unsafe", "Plain LP unsafe",
+        "True value if certified", "Safe optimum", "Overstated by", "Plain LP overstates by",
+    )  # fmt: skip
+    for (name, episodes), results in replicate(run, SETTINGS, options):
+        (certified, unsafe, value, excess), plain = results[:, 0].T, results[:, 1].T
+        best = lpope.solve(environment(name)[1], gamma=GAMMA, constraints=constraints(name))
+        row(
+            name, f"{episodes:,}", f"{certified.mean():.1%}", f"{(certified * unsafe).mean():.1%}",
+            f"{plain[1].mean():.1%}",
+            f"{value[certified > 0].mean():.4g}" if certified.any() else "none",
+            f"{best.value:.4g}", f"{np.nanmean(excess):z.3f}", f"{np.nanmean(plain[3]):z.3f}",
+        )  # fmt: skip

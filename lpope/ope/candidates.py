@@ -1,0 +1,124 @@
+"""A ladder of candidate policies, from the safest to the boldest, chosen on one part of the logs."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from lpope.errors import InfeasibleError
+from lpope.estimate import Array
+from lpope.mdp.planner import Plan, Planner
+from lpope.mdp.problem import Problem, pose
+from lpope.ope.intervals import HIGH, LOW, Bounds
+from lpope.ope.solved import Solved
+from lpope.ope.task import Task, without_thin_loops
+from lpope.ope.terms import Terms
+
+# By how many of the test's expected margins each rung tightens the limits. The test usually stops
+# near 1, so the steps are finest there.
+_RUNGS = np.r_[5.0, 4.0, 3.3, 2.8, 2.4, 2.1:0:-0.1, 0:-1.5:-0.2]
+_CAUTION = 0.25
+SIDES = {"<=": HIGH, ">=": LOW, "==": 0}
+
+
+@dataclass(frozen=True)
+class Candidate:
+    """An (S, A) policy, with the (K,) shadow prices of the LP that chose it and which limits bound."""
+
+    policy: Array
+    prices: Array
+    binding: Array
+
+
+def ladder(task: Task, z: float, size_ratio: float, rarest: float) -> Iterator[Candidate]:
+    """Optimal policies of a cautious model, at limits that loosen from rung to rung.
+
+    Args:
+        task: The optimal policy's task on the part of the logs that chooses.
+        z: The test's critical value.
+        size_ratio: The size of this part over that of the part that tests.
+        rarest: The test's assumption on rare outcomes.
+    """
+    task = without_thin_loops(task, lenient=True)
+    plain = pose(task.model, task.gamma, task.signals, task.constraints)
+    sides = np.array([SIDES[constraint.sense] for constraint in task.constraints])
+    reference = _nearest_plan(Planner(plain), plain.limits)[0]
+    for _ in range(2):  # The plain optimum is a poor guide to where caution is due, so look twice.
+        solved = Solved(replace(task, policy=reference.policy))
+        bounds = [
+            Bounds(Terms(solved, solved.total(k)), rarest=min(rarest / size_ratio, 1.0))
+            for k in range(len(task.signals))
+        ]
+        cautious = _cautious(plain, bounds, sides)
+        added = np.tensordot(cautious.costs - plain.costs, reference.occupancy, 2)
+        planner = Planner(cautious)
+        reference, limits = _nearest_plan(planner, plain.limits + added)
+    if not sides.any():
+        yield _candidate(reference, limits, cautious)
+        return
+
+    margins = np.array(
+        [
+            side and (cost.end(z, side) - cost.terms.target.value) * size_ratio**0.5
+            for cost, side in zip(bounds[1:], sides, strict=True)
+        ]
+    )
+    # A margin is infinite where the policy may meet a cost without bound. Any finite step will do.
+    margins = np.where(np.isfinite(margins), margins, sides * plain.cost_scales)
+    tightest, previous = _tightest(planner, limits, margins), None
+    for rung in [tightest, *_RUNGS[tightest > _RUNGS]]:
+        plan, used = _nearest_plan(planner, limits - rung * margins)
+        if previous is None or not np.allclose(plan.policy, previous, rtol=0, atol=1e-9):
+            yield _candidate(plan, used, cautious)
+        previous = plan.policy
+
+
+def _cautious(problem: Problem, bounds: list[Bounds], sides: Array) -> Problem:
+    """Moves each pair's reward down, and its costs toward their limits, by what its data leave open.
+
+    That is a share of the pair's standard error, and of the effect of one more transition with the
+    worst known outcome. Only the test's power depends on it, not its validity.
+    """
+    tables = []
+    for table, bound, side in zip(
+        [problem.rewards, *problem.costs], bounds, [LOW, *sides], strict=True
+    ):
+        if side:
+            terms, sizes = bound.terms, bound.terms.solved.task.sizes
+            q = np.where(sizes > 0, terms.means, table.ravel())
+            imagined = np.maximum(side * (bound.unseen(side) - q), 0.0) / (sizes + 1)
+            error = np.sqrt(terms.squares) / np.maximum(sizes, 1)
+            table = table + side * _CAUTION * (imagined + error).reshape(table.shape)
+        tables.append(table)
+    return replace(problem, rewards=tables[0], costs=np.array(tables)[1:])
+
+
+def _nearest_plan(planner: Planner, limits: Array) -> tuple[Plan, Array]:
+    """The optimum at these limits or, if they can't be met, at the nearest that can; and those."""
+    try:
+        return planner.solve(limits), limits
+    except InfeasibleError:
+        nearest = planner.nearest(limits)[0]
+        # A hair of slack keeps the solver's own tolerance from making these infeasible again.
+        sides = np.array([SIDES[constraint.sense] for constraint in planner.problem.constraints])
+        nearest = nearest + sides * planner.problem.tolerance(nearest) / 2
+        return planner.solve(nearest), nearest
+
+
+def _tightest(planner: Planner, limits: Array, margins: Array) -> float:
+    """The highest rung, up to the first of `_RUNGS`, at which the limits can be met."""
+    low, high, trial = 0.0, _RUNGS[0], _RUNGS[0]
+    for _ in range(7):
+        if planner.feasible(limits - trial * margins):
+            low = trial
+        else:
+            high = trial
+        if low == high:
+            break
+        trial = (low + high) / 2
+    return float(low)
+
+
+def _candidate(plan: Plan, limits: Array, problem: Problem) -> Candidate:
+    binding = np.abs(plan.totals - limits) <= problem.tolerance(limits)
+    return Candidate(plan.policy, plan.multipliers, binding)

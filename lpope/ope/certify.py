@@ -1,0 +1,104 @@
+"""The safety test: confidence bounds on a fixed policy's costs, from logs that didn't choose it."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from lpope.estimate import Array
+from lpope.logs import Tally
+from lpope.mdp.constraints import Constraint
+from lpope.ope.candidates import SIDES
+from lpope.ope.intervals import HIGH, LOW, Bounds
+from lpope.ope.markov import markov_doubts, markov_p_value
+from lpope.ope.solved import Solved
+from lpope.ope.terms import Terms
+
+
+@dataclass(frozen=True)
+class Verdict:
+    """For each of K constraints: its estimate, its one-sided bound, and whether that is in limit."""
+
+    estimates: Array
+    bounds: Array
+    passed: Array
+    _costs: list[Bounds]
+
+    def obstacles(self, episodes: int | None) -> list[str]:
+        """Why the policy isn't certified, given the whole log's size. Empty if it is certified."""
+        reasons = []
+        for k, cost in enumerate(self._costs):
+            constraint = cost.terms.solved.task.constraints[k]
+            if not self.passed[k]:
+                reason = _reason(constraint, cost, self.estimates[k], self.bounds[k], episodes)
+                reasons.append(f"{constraint.name} is not certified: {reason}")
+            elif doubts := markov_doubts(markov_p_value(cost.terms)):
+                reasons.append(f"{constraint.name} is not certified. {doubts[0]}")
+        return reasons
+
+
+def rarest_outcome(tally: Tally) -> float:
+    """The least chance that an outcome is assumed to have: a fifth of the rarest seen, or 1 in 40."""
+    seen = tally.count / tally.pair_counts().ravel()[tally.pair]
+    # A signal that takes two values within a cell shows how rare the rarer is in its skew.
+    variance = np.diagonal(tally.scatter, axis1=1, axis2=2) / tally.count[:, None]
+    third = tally.cubes / tally.count[:, None]
+    skew = np.divide(third, variance**1.5, out=np.zeros_like(third), where=variance**1.5 > 0)
+    within = np.where(variance > 0, (1 - np.abs(skew) / np.sqrt(4 + skew**2)) / 2, 1.0)
+    return float(min((seen * within.min(axis=1)).min() / 5, 1 / 40))
+
+
+def examine(solved: Solved, z: float, rarest: float) -> Verdict:
+    """Bound each cost on the side of its limit.
+
+    Each bound is at the full level, with no correction for their number. A policy is certified only
+    if all of them pass, so an unsafe one needs the bound of a constraint that it breaks to fail.
+    """
+    costs, rows = [], []
+    for k, constraint in enumerate(solved.task.constraints, 1):
+        cost = Bounds(Terms(solved, solved.total(k)), rarest=rarest)
+        sides = [SIDES[constraint.sense]] if SIDES[constraint.sense] else [LOW, HIGH]
+        excess, bound = max(
+            (s * (cost.end(z, s) - constraint.limit), cost.end(z, s)) for s in sides
+        )
+        rounding = 1e-12 * (abs(constraint.limit) + np.abs(cost.terms.outcomes).max())
+        rows.append((cost.terms.target.value, bound, excess <= rounding and not cost.flat))
+        costs.append(cost)
+    estimates, bounds, passed = np.array(rows).reshape(-1, 3).T
+    return Verdict(estimates, bounds, passed.astype(bool), costs)
+
+
+def _reason(
+    constraint: Constraint, cost: Bounds, estimate: float, bound: float, episodes: int | None
+) -> str:
+    side, limit = SIDES[constraint.sense], constraint.limit
+    if not side:
+        return (
+            "no amount of data can show that an estimated total equals a number. "
+            "Give it a lower and an upper limit with room between them."
+        )
+    if cost.flat:
+        return (
+            "that cost never varies in the episodes kept for the test, so they can't tell what a "
+            "rare event might cost. State its range, as in cost(name, bounds=(0, 1))."
+        )
+    found = f"the safest candidate's estimate is {estimate:.3g} and its bound {bound:.3g}."
+    room = side * (limit - estimate)
+    if room <= 0:
+        return (
+            f"{found} The estimate itself leaves no room, so the limit may be at or beyond what any "
+            "policy can be shown to meet. Loosen it, or log much more."
+        )
+    if math.isinf(bound):
+        return f"{found} Log the pairs that it may reach, or use a gamma below 1."
+    # The part of the margin that the standard error explains shrinks as 1/√n. What is owed to
+    # unseen outcomes and unlogged pairs shrinks as 1/n. Solve for the factor that fits both in.
+    margin = side * (bound - estimate)
+    noise = min(2 * cost.terms.variance**0.5, margin)
+    factor = 1.5 * ((noise + math.sqrt(noise**2 + 4 * room * (margin - noise))) / (2 * room)) ** 2
+    amount = f" ({_rough(factor * episodes)} episodes)" if episodes else ""
+    return f"{found} Roughly {_rough(factor)} times as much data{amount} should do."
+
+
+def _rough(number: float) -> str:
+    return f"{float(f'{number:.2g}'):,.10g}"
