@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from lpope.estimate import Array
-from lpope.logs.labels import unite
+from lpope.logs.labels import reconcile, unite
 from lpope.logs.rows import Rows
 from lpope.logs.tally import Tally
 
@@ -45,8 +45,8 @@ def count_rows(
 
 def add(tallies: Sequence[Tally]) -> Tally:
     """The tally of all the rows behind these tallies, whose labels may differ."""
-    states, state_at = unite([tally.states for tally in tallies])
-    actions, action_at = unite([tally.actions for tally in tallies])
+    states, state_at = unite(reconcile([tally.states for tally in tallies]))
+    actions, action_at = unite(reconcile([tally.actions for tally in tallies]))
     moved = [
         relabel(tally, states, actions, s, a)
         for tally, s, a in zip(tallies, state_at, action_at, strict=True)
@@ -69,6 +69,12 @@ def relabel(
         next_state=np.append(state_at, -1)[tally.next_state],
         starts=np.bincount(state_at, tally.starts, len(states)).astype(float),
     )
+
+
+def end_at(tally: Tally, terminal: Array) -> Tally:
+    """The tally in which every transition into one of these states terminates."""
+    entering = np.append(terminal, False)[tally.next_state]
+    return pool(replace(tally, terminated=tally.terminated | entering))
 
 
 def pool(tally: Tally) -> Tally:

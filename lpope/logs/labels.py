@@ -14,10 +14,13 @@ from lpope.errors import InputError, show
 from lpope.estimate import Array
 
 # No leading zeros and no unsigned exponent: 007 and 1e5 are more likely codes than numbers.
-_NUMBER = re.compile(r"-?(0|[1-9][0-9]{0,40})(\.[0-9]{1,30})?([eE][-+][0-9]{1,3})?")
+NUMBER = re.compile(r"-?(0|[1-9][0-9]{0,40})(\.[0-9]{1,30})?([eE][-+][0-9]{1,3})?")
 _TRUTH = {"True": True, "False": False, "TRUE": True, "FALSE": False, "true": True, "false": False}
 _NUMPY_SCALAR = re.compile(r"np\.\w+\(([^()]*)\)")
 _SPACED_ARRAY = re.compile(r"\[[-+0-9.e\s]+\]")
+COMMA_NUMBER = re.compile(r"-?(0|[1-9][0-9]*),[0-9]+")
+# Whatever `parse` can change matches this.
+PARSABLE = rf"{NUMBER.pattern}|{'|'.join(_TRUTH)}|[(\['].*"
 _FORMULA_STARTS = ("=", "+", "-", "@")
 
 
@@ -75,6 +78,36 @@ def unite(groups: Sequence[pd.Index]) -> tuple[pd.Index, list[Array]]:
     return as_labels(distinct), [np.array([position[x] for x in xs], np.int64) for xs in lists]
 
 
+def reconcile(groups: Sequence[pd.Index]) -> list[pd.Index]:
+    """The labels of several chunks of one column: if any chunk's are all text, all become text."""
+    if not any(len(group) and isinstance(group.dtype, pd.StringDtype) for group in groups):
+        return list(groups)
+    return [
+        group
+        if isinstance(group.dtype, pd.StringDtype)
+        else as_labels([str(x) if isinstance(x, int | float) else x for x in group.tolist()])
+        for group in groups
+    ]
+
+
+def compact(labels: pd.Index, columns: Sequence[Array]) -> tuple[pd.Index, list[Array]]:
+    """The sorted labels that the columns of positions use, and the columns recoded. −1 stays."""
+    used = np.zeros(len(labels) + 1, bool)
+    for column in columns:
+        used[column] = True
+    kept, (at,) = unite([as_labels(labels[used[:-1]])])
+    position = np.full(len(labels), -1)
+    position[used[:-1]] = at
+    return kept, [recode(column, position) for column in columns]
+
+
+def recode(column: Array, position: Array) -> Array:
+    """The column with each entry i replaced by `position[i]`. −1 stays."""
+    if column.dtype == np.int64 and np.array_equal(position, np.arange(len(position))):
+        return column
+    return np.asarray(np.append(position, -1)[column])
+
+
 def _mixed_order(label: Hashable) -> tuple[str, float, str]:
     if isinstance(label, int | float):
         return "", label, ""
@@ -97,23 +130,28 @@ def locate(index: pd.Index, values: Iterable[Any]) -> Array:
     absent = np.flatnonzero(found < 0)
     if len(absent):
         taken = set(found.tolist())
-        alike = {_meaning(label): i for i, label in enumerate(labels) if i not in taken}
-        found[absent] = [alike.get(_meaning(sought[i]), -1) for i in absent]
+        alike: dict[Hashable, int] = {}
+        for i, label in enumerate(labels):
+            key = meaning(label)
+            alike[key] = -1 if i in taken or key in alike else i
+        found[absent] = [alike.get(meaning(sought[i]), -1) for i in absent]
     return found
 
 
-def _meaning(label: Hashable) -> Hashable:
+def meaning(label: Hashable) -> Hashable:
+    """What is left of a label once the way it was written is set aside."""
     if isinstance(label, tuple):
-        return tuple(map(_meaning, label))
+        return tuple(map(meaning, label))
     if isinstance(label, str):
-        parsed = parse(label.strip())
-        return _meaning(parsed) if isinstance(parsed, tuple) else parsed
+        text = label.strip()
+        parsed = parse(text.replace(",", ".") if COMMA_NUMBER.fullmatch(text) else text)
+        return meaning(parsed) if isinstance(parsed, tuple) else parsed
     return label if isinstance(label, int | float) else str(label)
 
 
 def parse(text: str) -> Hashable:
     """The number, truth value, tuple or quoted string that the text spells, or else the text."""
-    if _NUMBER.fullmatch(text):
+    if NUMBER.fullmatch(text):
         number = Decimal(text)
         return normal(number) if math.isfinite(number) else text
     if text in _TRUTH:
@@ -133,14 +171,15 @@ def parse(text: str) -> Hashable:
 
 def spell(labels: Sequence[Hashable]) -> list[str]:
     """Text from which these labels are read back, and which no spreadsheet takes for a formula."""
-    numbers = any(isinstance(label, int | float) for label in labels)
+    beside_others = any(isinstance(label, int | float | tuple) for label in labels)
 
     def written(label: Hashable) -> str:
         if isinstance(label, int | float | tuple):
             return repr(label)
         text = str(label)
         plain = text == text.strip() and text.isprintable() and parse(text) == text
-        if text and plain and not numbers and not text.startswith(_FORMULA_STARTS):
+        risky = text.startswith((*_FORMULA_STARTS, "#")) or COMMA_NUMBER.fullmatch(text)
+        if text and plain and not (beside_others or risky):
             return text
         return "'" + repr('"' + text)[2:]  # The added quote makes repr choose single quotes.
 

@@ -8,7 +8,7 @@ from textwrap import fill
 import numpy as np
 import pandas as pd
 
-from lpope.errors import InputError, listing
+from lpope.errors import InputError, listing, warn
 from lpope.estimate import Array, Result, warning_lines
 from lpope.logs.rows import Rows
 from lpope.logs.store import Held, Store, without_unused_labels
@@ -150,13 +150,15 @@ class Logs(Result):
             columns["propensity"] = rows.propensity
         if store.count is not None:
             columns["count"] = store.count
-            if store.opening is not None:
-                columns["starts"] = store.count * store.opening
+        if store.opening is not None:
+            columns["starts"] = store.opening * columns.get("count", 1)
         return pd.DataFrame({**columns, **rows.costs})
 
     def save(self, path: str | PathLike[str]) -> None:
         """Writes `to_frame()` as CSV, TSV, JSON Lines or Parquet, according to the suffix."""
         write_table(self.to_frame(), path)
+        if self._initial is not None:
+            warn([f"{path} doesn't hold the start distribution. Pass initial= when you read it."])
 
     def summary(self) -> str:
         """The size of the logs, what was inferred, and what is in doubt."""

@@ -1,38 +1,148 @@
 """The door through which every log comes in."""
 
+from dataclasses import replace
 from typing import Any
 
-import numpy as np
-import pandas as pd
-
-from lpope.logs.labels import as_labels
+from lpope.errors import InputError, warn
+from lpope.logs.cluster import NAME, Partitions, is_dask
+from lpope.logs.columns import LOG_ROLES, Chosen, Layout, check_chosen
+from lpope.logs.findings import Findings
+from lpope.logs.limits import check_labels
 from lpope.logs.logs import Logs
-from lpope.logs.rows import Rows
+from lpope.logs.pieces import survey
+from lpope.logs.plan import SAMPLE, Plan, Terminal, check_terminal, make_plan
+from lpope.logs.policies import start_distribution
+from lpope.logs.report import never_acting, report
+from lpope.logs.sources import Source, open_source
+from lpope.logs.steps import Steps, join
+from lpope.logs.store import Store
+from lpope.logs.streaming import Stream, chunks_of
+from lpope.logs.transitions import assemble
 
-_STANDARD = ["episode", "step", "state", "action", "reward", "next_state", "terminated"]
+MOST_HELD_ROWS = 5_000_000
+
+_Read = tuple[Store, Findings, Plan, Layout]
 
 
-def read_logs(source: Any, *, columns: Any = None, terminal_states: Any = None) -> Logs:
-    """Reads a clean DataFrame or CSV file."""
+def read_logs(
+    source: Any,
+    *,
+    columns: Chosen | None = None,
+    terminal_states: Any = None,
+    initial: Any = None,
+    encoding: str | None = None,
+    stream: bool | None = None,
+) -> Logs:
+    """Reads logged transitions, infers what they leave out, and checks them.
+
+    Args:
+        source: A file (CSV, TSV, Parquet, JSON Lines, NPZ or a workbook), several files, a folder,
+            or "-" for standard input; a pandas, Polars, Arrow or Dask table; a dict of arrays; a
+            list of episodes or of transitions; a Minari or d3rlpy dataset; or `Logs`.
+        columns: Your column names by role, where they aren't recognized, as in
+            `{"state": ["x", "y"], "reward": "profit"}`. None says that no column has that role.
+        terminal_states: A list of the states that end an episode, "unlogged" for all the states
+            that never act, or "last" if the last row of every episode terminates it.
+        initial: The start distribution, in place of the logged starts: a state, a dict from states
+            to probabilities, or a table or file with the columns state and probability.
+        encoding: The encoding of text files that are neither Unicode nor Windows-1252.
+        stream: Whether to tally the rows as they pass, rather than keep them. By default, files
+            of more than five million rows are streamed, and so are Dask DataFrames.
+
+    Raises:
+        InputError: The source can't be read as logs. The message names the place and the remedy.
+    """
     if isinstance(source, Logs):
-        return source
-    frame = source if isinstance(source, pd.DataFrame) else pd.read_csv(source)
-    frame = frame.rename(columns={name: role for role, name in (columns or {}).items()})
-    episode, ids = pd.factorize(frame["episode"])
-    state, states = pd.factorize(pd.concat([frame["state"], frame["next_state"]]))
-    action, actions = pd.factorize(frame["action"])
-    extra = frame.drop(columns=[*_STANDARD, "truncated", "propensity"], errors="ignore")
-    rows = Rows(
-        as_labels(ids),
-        episode,
-        np.arange(len(frame)) - np.searchsorted(episode, episode),
-        state[: len(frame)],
-        action,
-        frame["reward"].to_numpy(float),
-        state[len(frame) :],
-        frame["terminated"].to_numpy(bool) | frame["next_state"].isin(terminal_states or []).values,
-        frame["truncated"].to_numpy(bool),
-        frame["propensity"].to_numpy(float) if "propensity" in frame else None,
-        {name: extra[name].to_numpy(float) for name in extra},
+        if any(option is not None for option in (columns, terminal_states, encoding, stream)):
+            raise InputError("These logs are already read. Give the options with their source.")
+        if initial is None:
+            return source
+        return replace(source, _initial=start_distribution(initial, source.states, None))
+    chosen, terminal = check_chosen(columns, LOG_ROLES), check_terminal(terminal_states)
+    if is_dask(source):
+        name, (store, found, plan, layout) = NAME, _read_dask(source, chosen, terminal, stream)
+    else:
+        opened = open_source(source, chosen, encoding)
+        name, (store, found, plan, layout) = opened.name, _read(opened, chosen, terminal, stream)
+    if not store.n_transitions:
+        raise InputError(
+            f"There are no usable transitions in {name}: each row has an unknown next state, "
+            "begins in a terminal state or has a count of 0. Check columns= and terminal_states=."
+        )
+    check_labels(store.states, store.actions, store.n_transitions, name)
+    tally = store.tally(())
+    if initial is not None:
+        starts = start_distribution(initial, store.states, encoding)
+        tally = replace(tally, starts=starts, known_start=True)
+    elif not tally.starts.any():
+        raise InputError(_no_starts(name, plan))
+    notes, doubts = report(found, plan, layout, chosen, tally)
+    return Logs(
+        store,
+        cost_names=tuple(found.costs),
+        notes=notes,
+        doubts=warn(doubts),
+        unusable_rows=found.counts["unusable"],
+        _faults=found.faults,
+        _initial=tally.starts if tally.known_start else None,
     )
-    return Logs.from_rows(rows, as_labels(states), as_labels(actions))
+
+
+def _read(source: Source, chosen: Chosen, terminal: Terminal, stream: bool | None) -> _Read:
+    automatic = stream is None and source.on_disk
+    limit = SAMPLE if stream else MOST_HELD_ROWS if automatic else float("inf")
+    chunks: list[Steps] = []
+    rows = 0
+    for chunk in chunks_of(source, chosen):
+        chunks.append(chunk)
+        rows += len(chunk)
+        if rows > limit and "count" not in chunk.columns:
+            break
+    else:
+        if not rows:
+            raise InputError(f"There are no transitions in {source.name}: it has no rows.")
+        if not stream or "count" in chunks[0].columns:
+            steps = join(chunks)
+            chunks.clear()
+            return _hold(steps, make_plan(steps, terminal, source.separate))
+    plan = make_plan(_first_rows(chunks), terminal, source.separate)
+    layout = chunks[0].layout
+    chunks.clear()
+    store, found = survey(Stream(source, chosen, plan), plan, source.name)
+    found.notes["The rows were tallied in a stream, and are not held in memory."] = None
+    return store, found, plan, layout
+
+
+def _first_rows(chunks: list[Steps]) -> Steps:
+    heads, wanted = [], SAMPLE
+    for chunk in chunks:
+        heads.append(chunk.take(slice(wanted)))
+        wanted -= len(heads[-1])
+    return join(heads)
+
+
+def _read_dask(frame: Any, chosen: Chosen, terminal: Terminal, stream: bool | None) -> _Read:
+    partitions = Partitions(frame, chosen, terminal)
+    plan = partitions.plan
+    # An aggregated table is already a tally, and as small as one.
+    if stream is False or plan.form == "counts":
+        return _hold(partitions.gathered(), plan)
+    return *survey(partitions, plan, NAME), plan, partitions.layout
+
+
+def _hold(steps: Steps, plan: Plan) -> _Read:
+    held, found = assemble(steps, plan)
+    check_labels(held.states, held.actions, held.n_transitions, steps.source)
+    if plan.terminal == "unlogged":
+        held = held.ending_at(never_acting(held.tally(())))
+    return held, found, plan, steps.layout
+
+
+def _no_starts(name: str, plan: Plan) -> str:
+    if plan.form == "counts":
+        problem = f"{name} is an aggregated table that doesn't tell where episodes start"
+        remedy = 'add a starts column, or pass columns={"count": None} if rows are single steps'
+    else:
+        problem = f"The rows of {name} don't form episodes, so nothing tells where episodes start"
+        remedy = 'or name an episode column with columns={"episode": "NAME"}'
+    return f"{problem}. Pass initial= with the start state or distribution, {remedy}."

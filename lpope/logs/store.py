@@ -10,7 +10,7 @@ import pandas as pd
 
 from lpope.estimate import Array
 from lpope.logs.counting import count_rows
-from lpope.logs.labels import as_labels, unite
+from lpope.logs.labels import compact
 from lpope.logs.partition import buckets_of, deal
 from lpope.logs.rows import Rows
 from lpope.logs.tally import Tally
@@ -74,11 +74,18 @@ class Held:
         return f"these logs are {form}. Pass one row per step, with an episode column"
 
     @cached_property
+    def _plain_tally(self) -> Tally:
+        return count_rows(self.rows, self.states, self.actions, (), self._starts, self.count)
+
+    @cached_property
     def _starts(self) -> Array:
         if self.linked:
             state, weight = self.rows.state[self.rows.step == 0], None
-        elif self.opening is not None and self.count is not None:
-            state, weight = self.rows.state, self.count * self.opening
+        elif self.opening is not None:
+            state, weight = (
+                self.rows.state,
+                self.opening * (1 if self.count is None else self.count),
+            )
         else:
             return np.zeros(len(self.states))
         return np.bincount(state, weight, len(self.states)).astype(float)
@@ -90,6 +97,8 @@ class Held:
         return np.unique(buckets, return_inverse=True, return_counts=True)[1:]
 
     def tally(self, costs: tuple[str, ...]) -> Tally:
+        if not costs:
+            return self._plain_tally
         return count_rows(self.rows, self.states, self.actions, costs, self._starts, self.count)
 
     def divide(self, shares: Array, rng: np.random.Generator) -> Callable[[Array], "Held"]:
@@ -98,16 +107,28 @@ class Held:
             return lambda parts: self._recounted(thinned[:, parts].sum(axis=1))
         bucket, sizes = self._buckets
         part = deal(sizes, shares, rng)[bucket]
-        return lambda parts: replace(self, rows=select(self.rows, parts[part]))
+        return lambda parts: self.only(parts[part])
+
+    def only(self, episodes: Array) -> "Held":
+        """The episodes that the mask picks."""
+        return replace(
+            self,
+            rows=_select(self.rows, episodes),
+            count=None if self.count is None else self.count[episodes],
+            opening=None if self.opening is None else self.opening[episodes],
+        )
+
+    def ending_at(self, terminal: Array) -> "Held":
+        """The store in which every transition into one of these states terminates."""
+        entering = np.append(terminal, False)[self.rows.next_state]
+        terminated, truncated = self.rows.terminated | entering, self.rows.truncated & ~entering
+        return replace(self, rows=replace(self.rows, terminated=terminated, truncated=truncated))
 
     def _recounted(self, count: Array) -> "Held":
-        keep = count > 0
-        opening = None if self.opening is None else self.opening[keep]
-        return replace(self, rows=select(self.rows, keep), count=count[keep], opening=opening)
+        return replace(self, count=count).only(count > 0)
 
 
-def select(rows: Rows, episodes: Array) -> Rows:
-    """The rows of the episodes that the mask picks."""
+def _select(rows: Rows, episodes: Array) -> Rows:
     at = np.flatnonzero(episodes[rows.episode])
     return Rows(
         episode_labels=rows.episode_labels[episodes],
@@ -129,14 +150,3 @@ def without_unused_labels(rows: Rows, states: pd.Index, actions: pd.Index) -> He
     states, (state, next_state) = compact(states, [rows.state, rows.next_state])
     actions, (action,) = compact(actions, [rows.action])
     return Held(replace(rows, state=state, action=action, next_state=next_state), states, actions)
-
-
-def compact(labels: pd.Index, columns: list[Array]) -> tuple[pd.Index, list[Array]]:
-    """The sorted labels that the columns of positions use, and the columns recoded. −1 stays."""
-    used = np.zeros(len(labels) + 1, bool)
-    for column in columns:
-        used[column] = True
-    kept, (at,) = unite([as_labels(labels[used[:-1]])])
-    position = np.full(len(used), -1)
-    position[np.flatnonzero(used[:-1])] = at
-    return kept, [position[column] for column in columns]

@@ -1,10 +1,113 @@
 """Writes tables atomically, with labels that load back the same."""
 
+import bz2
+import gzip
+import json
+import lzma
+import os
+import shutil
+import uuid
+from collections.abc import Iterator
+from contextlib import contextmanager
 from os import PathLike
+from pathlib import Path
 
+import numpy as np
 import pandas as pd
+
+from lpope.errors import InputError
+from lpope.logs.labels import as_labels, recode, spell, unite
+
+FORMAT_KEY = b"lpope"
+FORMAT_VERSION = 1
+_COMPRESSIONS = {".gz": "gzip", ".bz2": "bz2", ".xz": "xz"}
 
 
 def write_table(frame: pd.DataFrame, path: str | PathLike[str]) -> None:
-    """Writes the table as CSV."""
-    frame.to_csv(path, index=False)
+    """Writes CSV, TSV or JSON Lines (also .gz, .bz2 or .xz), or Parquet, according to the suffix.
+
+    The file appears whole or not at all, and a failure leaves an earlier one as it was.
+    """
+    name = Path(Path(path).name.lower())
+    compression = _COMPRESSIONS.get(name.suffix)
+    suffix = Path(name.stem).suffix if compression else name.suffix
+    if suffix not in (".csv", ".txt", "", ".tsv", ".jsonl") and name.suffix != ".parquet":
+        raise InputError(f"Can't write {path}: end its name in .csv, .tsv, .jsonl or .parquet.")
+    with atomic(path) as draft:
+        if suffix == ".parquet":
+            _write_parquet(frame, draft)
+        elif suffix == ".jsonl":
+            _write_json_lines(frame, draft, compression)
+        else:
+            _spelled(frame).to_csv(
+                draft,
+                sep="\t" if suffix == ".tsv" else ",",
+                header=[spell([str(column)])[0] for column in frame.columns],
+                index=False,
+                lineterminator="\n",
+                compression=compression,
+            )
+
+
+@contextmanager
+def atomic(path: str | PathLike[str]) -> Iterator[Path]:
+    """A path to write to, which takes the place of `path` once the block has succeeded."""
+    target = Path(path).expanduser()
+    try:
+        if target.exists() and not (target.is_file() or target.is_dir()):
+            yield target  # A device or a pipe can't be replaced.
+            return
+        target = target.resolve()
+        draft = target.with_name(f".{uuid.uuid4().hex}.tmp")
+        try:
+            draft.touch()
+            if target.is_file():
+                shutil.copymode(target, draft)
+            yield draft
+            with draft.open("rb+") as written:
+                os.fsync(written.fileno())
+            draft.replace(target)
+        finally:
+            draft.unlink(missing_ok=True)
+    except OSError as error:
+        raise InputError(
+            f"Can't write {path}: {error.strerror or error}. Choose a file in a folder that exists "
+            "and that you can write to."
+        ) from error
+
+
+def _holds_labels(column: pd.Series) -> bool:
+    return bool(column.dtype.kind not in "iufbmM")
+
+
+def _spelled(frame: pd.DataFrame) -> pd.DataFrame:
+    """The frame with its columns of labels as text. States and next states are spelled alike."""
+    frame = frame.copy(deep=False)
+    states = [name for name in ("state", "next_state") if name in frame]
+    for names in [states, *([name] for name in frame.columns if name not in states)]:
+        if any(_holds_labels(frame[name]) for name in names):
+            codes, distinct = zip(*(pd.factorize(frame[name].array) for name in names), strict=True)
+            labels, positions = unite([as_labels(list(values)) for values in distinct])
+            texts = pd.array(spell(labels.tolist()), dtype="str")
+            for name, column, position in zip(names, codes, positions, strict=True):
+                frame[name] = texts.take(recode(column, position), allow_fill=True)
+    return frame
+
+
+def _write_parquet(frame: pd.DataFrame, path: Path) -> None:
+    import pyarrow as pa
+    from pyarrow import parquet
+
+    # A Parquet column has one type, so tuples and mixed labels go in as text.
+    spelled = any(kind == np.dtype(object) for kind in frame.dtypes)
+    table = pa.Table.from_pandas(_spelled(frame) if spelled else frame, preserve_index=False)
+    about = json.dumps({"version": FORMAT_VERSION, "spelled": spelled})
+    parquet.write_table(table.replace_schema_metadata({FORMAT_KEY: about}), path)
+
+
+def _write_json_lines(frame: pd.DataFrame, path: Path, compression: str | None) -> None:
+    # pandas' own writer rounds to 15 digits.
+    open_file = {"gzip": gzip.open, "bz2": bz2.open, "xz": lzma.open, None: open}[compression]
+    records = frame.astype(object).where(frame.notna(), None).to_dict("records")
+    with open_file(path, "wt", encoding="utf-8") as file:  # type: ignore[operator]
+        file.writelines(json.dumps(x, ensure_ascii=False, default=str) + "\n" for x in records)

@@ -1,0 +1,79 @@
+"""Tables in which a row stands for many transitions, as a GROUP BY makes them."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from lpope.errors import InputError
+from lpope.estimate import Array
+from lpope.logs.columns import plain
+from lpope.logs.findings import Findings
+from lpope.logs.steps import Steps
+
+
+def check_counts(steps: Steps) -> None:
+    """Refuses counts, starts and variances that can't be what they are called."""
+    count = steps.columns.get("count", np.ones(1))
+    for role in [role for role in ("count", "starts", "reward_variance") if role in steps.columns]:
+        values = steps.columns[role]
+        valid = np.isfinite(values) & (values >= 0)
+        if role == "reward_variance":
+            rule, valid = "a population variance, 0 or more", valid | (count <= 1)
+        else:
+            rule = "a whole number, 0 or more" + " and at most the count" * (role == "starts")
+            valid &= (values == np.round(values)) & (values <= count)
+        if not valid.all():
+            row = int(np.argmin(valid))
+            raise InputError(
+                f"{steps.place(row)}: column {steps.layout.name(role)} must hold {rule}; got "
+                f'{values[row]:g}. If it means something else, pass columns={{"{role}": None}}.'
+            )
+
+
+def spread(steps: Steps, opening: Array | None, found: Findings) -> tuple[Steps, Array | None]:
+    """Rows whose transitions are all alike: with one reward, and all starts or none."""
+    if opening is not None:
+        steps = replace(steps, columns={**steps.columns, "starts": opening})
+    if "reward_variance" in steps.columns:
+        steps = _two_point_rewards(steps)
+    elif _looks_averaged(steps):
+        found.record("averaged", np.zeros(1, int), steps)
+    if opening is None:
+        return steps, None
+    count, starts = steps.columns["count"], steps.columns["starts"]
+    steps = _doubled(steps, count=(starts, count - starts), starts=(starts, 0 * starts))
+    return steps, steps.columns["starts"]
+
+
+def _two_point_rewards(steps: Steps) -> Steps:
+    """Each row as two, whose rewards together have the row's mean and variance."""
+    count, mean = steps.columns["count"], steps.columns["reward"]
+    deviation = np.sqrt(np.where(count > 1, steps.columns["reward_variance"], 0))
+    high = np.where(deviation > 0, count // 2, 0)
+    low = count - high
+    starts = steps.columns.get("starts", 0 * count)
+    high_starts = np.floor(starts * high / count)
+    return _doubled(
+        steps,
+        count=(high, low),
+        starts=(high_starts, starts - high_starts),
+        reward=(
+            mean + deviation * np.sqrt(low / np.maximum(high, 1)),
+            mean - deviation * np.sqrt(high / low),
+        ),
+    )
+
+
+def _doubled(steps: Steps, **halves: tuple[Array, Array]) -> Steps:
+    """Each row twice, with these values in the two copies. Copies that count nothing go."""
+    steps = steps.take(np.tile(np.arange(len(steps)), 2))
+    columns = {**steps.columns, **{role: np.concatenate(pair) for role, pair in halves.items()}}
+    return replace(steps, columns=columns).take(columns["count"] > 0)
+
+
+def _looks_averaged(steps: Steps) -> bool:
+    """Whether the rewards seem to be means of groups, rather than keys that were grouped by."""
+    name = plain(steps.layout.roles["reward"][0])
+    rewards = steps.columns["reward"][steps.columns["count"] > 1]
+    untidy = np.unique(rewards[np.abs(np.round(rewards, 4) - rewards) > 1e-7 * np.abs(rewards)])
+    return "mean" in name or "avg" in name or len(untidy) > max(1, len(rewards) / 20)

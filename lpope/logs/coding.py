@@ -1,0 +1,190 @@
+"""Reads columns of labels, and codes them as positions in a sorted index."""
+
+import re
+from collections.abc import Hashable, Sequence
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+
+from lpope.errors import InputError, listing, show
+from lpope.estimate import Array
+from lpope.logs.columns import Names
+from lpope.logs.labels import (
+    COMMA_NUMBER,
+    PARSABLE,
+    as_labels,
+    compact,
+    normal,
+    parse,
+    recode,
+    unite,
+)
+from lpope.logs.numeric import MISSING
+from lpope.logs.table import Table, is_text
+
+_WHOLE = r"0|-?[1-9][0-9]{0,17}"
+_POINT_ZERO = re.compile(r"(0|-?[1-9][0-9]*)[.,]0+")
+_ROUNDED = (
+    r"-?[0-9](\.[0-9]{1,5})?E\+(1[1-9]|[2-9][0-9])|-?[0-9](\.[0-9]+)?[eE]\+(1[6-9]|[2-9][0-9])"
+)
+
+
+def read_labels(table: Table, groups: Sequence[Names]) -> tuple[pd.Index, list[Array]]:
+    """One sorted set of labels for all the groups of columns, and each group's positions in it.
+
+    A group of several columns gives tuples, and a blank gives −1. The first group decides whether
+    text that looks like a number is one.
+    """
+    if all(len(group) == 1 for group in groups):
+        return _read_alike(table, [name for (name,) in groups])
+    if len({len(group) for group in groups}) > 1:
+        raise InputError(
+            f"{table.name}: {' and '.join(map(listing, groups))} must be equally many columns. "
+            "Name them with columns=."
+        )
+    parts = [_read_alike(table, names) for names in zip(*groups, strict=True)]
+    stacked = [np.concatenate(columns) for _, columns in parts]
+    blanks = np.sum([codes < 0 for codes in stacked], axis=0)
+    partial = (blanks > 0) & (blanks < len(parts))
+    if partial.any():
+        group, row = divmod(int(np.argmax(partial)), len(table.frame))
+        raise InputError(
+            f"{table.place(row)}: some of the columns {listing(groups[group])} are blank. "
+            "Fill them in."
+        )
+    joint = np.zeros(len(blanks), np.int64)
+    for (labels, _), codes in zip(parts, stacked, strict=True):
+        joint, seen = pd.factorize(joint * (len(labels) + 1) + codes + 1)
+    example = np.zeros(len(seen), np.int64)
+    example[joint] = np.arange(len(joint))
+    joint[blanks > 0] = -1
+    values = [
+        np.append(labels.to_numpy(object), np.array(None))[codes[example]]
+        for (labels, _), codes in zip(parts, stacked, strict=True)
+    ]
+    return compact(as_labels(zip(*values, strict=True)), np.split(joint, len(groups)))
+
+
+def read_ids(table: Table, names: Names) -> pd.Index:
+    """Each row's episode id."""
+    column = table.frame[names[0]]
+    if len(names) == 1 and column.dtype.kind == "i" and not column.hasnans:
+        return pd.Index(column.to_numpy(np.int64), copy=False)
+    if len(names) == 1:
+        codes, distinct = _factorize(table, names[0])
+        (labels,), (position,) = _interpret(table, names, [distinct])
+        codes = recode(codes, position)
+    else:
+        labels, (codes,) = read_labels(table, [names])
+    if (codes < 0).any():
+        raise InputError(
+            f"{table.place(int(np.argmax(codes < 0)))}: the episode column {listing(names)} is "
+            'blank. Fill it in, or pass columns={"episode": None} to have episodes inferred.'
+        )
+    return labels.take(codes)
+
+
+def _read_alike(table: Table, names: Sequence[Hashable]) -> tuple[pd.Index, list[Array]]:
+    codes, distinct = zip(*(_factorize(table, name) for name in names), strict=True)
+    groups, kept = _interpret(table, names, distinct)
+    labels, positions = unite(groups)
+    return labels, [
+        recode(column, recode(keep, position))
+        for column, keep, position in zip(codes, kept, positions, strict=True)
+    ]
+
+
+def _factorize(table: Table, name: Hashable) -> tuple[Array, pd.Index]:
+    """The column's distinct values, and each row's position among them."""
+    column = table.frame[name]
+    if isinstance(column.dtype, np.dtype) and column.dtype.kind in "iu" and len(column):
+        values = column.to_numpy()
+        # Seen as unsigned, a negative number is huge: one pass checks both ends of the range.
+        top = int(values.view(f"u{values.itemsize}").max())
+        if top < min(4 * len(values) + 1000, np.iinfo(values.dtype).max):
+            values = values.astype(np.int64, copy=False)
+            seen = np.zeros(top + 1, bool)
+            seen[values[:100_000]] = True
+            if not seen.all():
+                seen[values] = True
+            return recode(values, np.cumsum(seen) - 1), pd.Index(np.flatnonzero(seen))
+    try:
+        codes, distinct = pd.factorize(column.array)
+    except (TypeError, NotImplementedError):
+        codes, distinct = pd.factorize(column.astype(object).map(normal, "ignore").to_numpy(object))
+    if is_text(column):
+        return codes, pd.Index(distinct, dtype="str")
+    values = np.asarray(distinct)
+    if values.dtype.kind == "f":
+        huge = np.isfinite(values) & (np.abs(values) >= 2.0 ** (np.finfo(values.dtype).nmant + 1))
+        _refuse_rounded(table, name, values[huge])
+    return codes, as_labels(values if values.dtype.kind in "iufb" else list(distinct))
+
+
+def _refuse_rounded(table: Table, name: Hashable, rounded: Sequence[object] | Array) -> None:
+    if len(rounded):
+        raise InputError(
+            f"{table.name}: column {name!r} holds {show(rounded[0])}, an id that was stored as a "
+            "floating-point number and has lost digits. Export it as text, or as pandas' Int64."
+        )
+
+
+def _interpret(
+    table: Table, names: Sequence[Hashable], distinct: Sequence[pd.Index]
+) -> tuple[list[pd.Index], list[Array]]:
+    """The labels that each column's distinct values mean, and their positions, or −1 for blanks."""
+    textual = [is_text(values) for values in distinct]
+    if not any(textual):
+        return list(distinct), [np.arange(len(values)) for values in distinct]
+    groups = list(distinct)
+    spelled = table.spelled or (not textual[0] and len(groups[0]) > 0)
+    if spelled:
+        groups = [values.str.strip() if is_text(values) else values for values in groups]
+    words = textual[0] and (not spelled or _has_words(groups[0], table.decimal))
+    kept, known = [], groups[0]
+    for i, values in enumerate(groups):
+        keep = np.ones(len(values), bool)
+        if textual[i]:
+            keep = np.asarray(values != "")
+            if i and not words:  # Such as R's NA for a last next state, where states are numbers.
+                keep &= ~(values.str.lower().isin(MISSING) & ~values.isin(known))
+            if spelled:
+                _refuse_rounded(table, names[i], values[values.str.fullmatch(_ROUNDED)])
+                groups[i] = _parsed(values[keep], words, table.decimal)
+            else:
+                groups[i] = values[keep]
+        elif words and not spelled:
+            groups[i] = as_labels([str(x) if isinstance(x, int | float) else x for x in values])
+        kept.append(np.where(keep, np.cumsum(keep) - 1, -1))
+    return groups, kept
+
+
+def _has_words(texts: pd.Index, decimal: str) -> bool:
+    """Whether some label is plainly text, so that its neighbours are too, digits or not."""
+    rest = texts[~texts.str.fullmatch(PARSABLE)]
+    if decimal == "," and len(rest) and rest.str.fullmatch(COMMA_NUMBER.pattern).all():
+        # 3,0 is a number. But 1,1 and 1,10 could be two places on a grid.
+        return len(rest) == len(texts) and not rest.str.fullmatch(_POINT_ZERO.pattern).all()
+    # 1.1 beside 1.10 are codes, such as versions, and not one number written twice.
+    fractions = texts[texts.str.fullmatch(r"-?[0-9]+\.[0-9]*[1-9][0-9]*")].unique()
+    return not (rest.str.lower().isin(MISSING).all() and fractions.str.rstrip("0").is_unique)
+
+
+def _parsed(texts: pd.Index, words: bool, decimal: str) -> pd.Index:
+    if not words and texts.str.fullmatch(_WHOLE).all():
+        return pd.Index(np.asarray(pa.array(texts.array).cast(pa.int64())))
+    commas = decimal == "," and not words
+    special = texts.str.fullmatch(f"{PARSABLE}|{COMMA_NUMBER.pattern}")
+    if not special.any():
+        return texts
+
+    def label(text: str) -> Hashable:
+        value = parse(text.replace(",", ".") if commas and COMMA_NUMBER.fullmatch(text) else text)
+        if words and isinstance(value, int | float):
+            return str(value) if _POINT_ZERO.fullmatch(text) else text
+        return value
+
+    labels = texts.to_numpy(object, copy=True)
+    labels[special] = np.fromiter(map(label, texts[special]), object, special.sum())
+    return as_labels(labels)

@@ -1,0 +1,174 @@
+"""Puts rows in order and finds where each episode begins."""
+
+import numpy as np
+import pandas as pd
+
+from lpope.errors import InputError, show
+from lpope.estimate import Array
+from lpope.logs.findings import Findings
+from lpope.logs.numeric import MISSING
+from lpope.logs.plan import Plan, flagged
+from lpope.logs.steps import Steps
+
+
+def segment(steps: Steps, plan: Plan, found: Findings) -> tuple[Steps, Array]:
+    """The rows in order, and (N,) whether each is the first of its episode."""
+    if not plan.linked:
+        return steps, np.ones(len(steps), bool)
+    if plan.sort and "step" in steps.faults:
+        raise InputError(steps.faults["step"])
+    if steps.episode is not None:
+        return _by_ids(steps, steps.episode, plan, found)
+    if plan.sort and (np.diff(steps.columns["step"]) < 0).any():
+        steps = steps.take(np.argsort(steps.columns["step"], kind="stable"))
+        _note_sorting(steps, found)
+    marked, broken = _ends(steps, plan)
+    if broken.any():
+        at = np.flatnonzero(broken)
+        found.record("unmarked", at + 1, steps)
+        found.broke_at.update(steps.states[np.unique(steps.columns["next_state"][at])].tolist())
+    return steps, np.append(True, marked | broken)
+
+
+def last_beginning(steps: Steps, plan: Plan) -> int:
+    """The position of the first row of the last episode, in rows that are in order."""
+    if not plan.linked:
+        return len(steps) - 1
+    if steps.episode is not None:
+        changes = steps.episode[1:] != steps.episode[:-1]
+    else:
+        changes = np.logical_or(*_ends(steps, plan))
+    return len(changes) - int(np.argmax(changes[::-1])) if changes.any() else 0
+
+
+def idle_rows(steps: Steps) -> Array:
+    """(N,) whether the row has no action and no reward, and so only shows a final state."""
+    action, reward = steps.columns["action"], steps.columns["reward"]
+    idle = np.isnan(reward)
+    if idle.any():
+        unnamed = [str(label).lower() in MISSING for label in steps.actions]
+        idle &= np.array([*unnamed, True])[action]
+    if action.min() < 0:
+        idle |= (action < 0) & (reward == 0)
+    return np.asarray(idle)
+
+
+def _flagged_ends(steps: Steps, idle: Array) -> Array:
+    """(N − 1,) whether a flag ends the episode here, or after the final state that follows."""
+    ended = flagged(steps)
+    if idle.any():
+        ended[1:] |= ended[:-1] & idle[1:]
+    return np.asarray(ended[:-1] & ~idle[1:])
+
+
+def _ends(steps: Steps, plan: Plan) -> tuple[Array, Array]:
+    """(N − 1,) twice: whether an end is marked after this row, and whether only the chain breaks."""
+    columns, idle = steps.columns, idle_rows(steps)
+    has_flags = "terminated" in columns or "done" in columns
+    successor = columns.get("next_state")
+    marked = _flagged_ends(steps, idle)
+    marked |= plan.is_terminal(steps, "state" if successor is None else "next_state")[:-1]
+    if plan.separate or (successor is None and plan.form == "chain"):
+        marked |= steps.new_part()
+    if plan.form == "counter":
+        return marked | (np.diff(columns["step"]) <= 0), np.zeros_like(marked)
+    if not has_flags:
+        marked |= np.isnan(columns["reward"][:-1]) & idle[:-1]
+    if successor is None:
+        return marked, np.zeros_like(marked)
+    known = successor[:-1] >= 0
+    if not has_flags:
+        marked |= ~known
+    return marked, known & ~marked & (successor[:-1] != columns["state"][1:])
+
+
+def _by_ids(steps: Steps, ids: pd.Index, plan: Plan, found: Findings) -> tuple[Steps, Array]:
+    values = ids.to_numpy() if ids.dtype == np.int64 else ids
+    first = np.append(True, values[1:] != values[:-1])
+    step = steps.columns["step"] if plan.sort else None
+    rising = step is None or ((step[1:] > step[:-1]) | first[1:]).all()
+    heads = ids[first]
+    restarts = np.zeros(len(steps) - 1, bool)
+    if not (rising and (heads.is_monotonic_increasing or heads.is_unique)):
+        steps, first, restarts = _regroup(steps, ids, plan, found)
+    ended = _flagged_ends(steps, idle_rows(steps))
+    if steps.several_files:
+        restarts |= _reused_across_files(steps, plan, first, ended, found)
+    found.record("reused", np.flatnonzero(restarts) + 1, steps)
+    first[1:] |= restarts
+    overrun = ended & ~first[1:] & ~plan.is_terminal(steps, "state")[1:]
+    if overrun.any():
+        row = int(np.argmax(overrun))
+        raise InputError(
+            f"{steps.place(row + 1)}: episode {_id(steps, row)} goes on after it ended at "
+            f"{steps.place(row)}. If the rows are out of order, name a step column with columns=. "
+            "If they are padding, remove them or pass terminal_states=. If the id is shared by "
+            'several episodes, make it unique or pass columns={"episode": None}.'
+        )
+    return steps, first
+
+
+def _regroup(
+    steps: Steps, ids: pd.Index, plan: Plan, found: Findings
+) -> tuple[Steps, Array, Array]:
+    """The rows by episode and step, each id's first row, and where an id begins a new episode."""
+    code = pd.factorize(ids)[0]
+    order = np.argsort(code, kind="stable")
+    if (np.diff(code) < 0).any():
+        found.notes["The rows of each episode were gathered together."] = None
+        steps, code = steps.take(order), code[order]
+    first = np.append(True, np.diff(code) != 0)
+    restarts = np.zeros(len(code) - 1, bool)
+    if not plan.sort:
+        return steps, first, restarts
+    step = steps.columns["step"]
+    order = np.lexsort((step, code))
+    tied = (np.diff(step[order]) == 0) & ~first[1:]
+    if tied.any() and (plan.counter is not None or not steps.layout.clock):
+        # An id whose steps repeat must be several episodes, each in order and clearly ended.
+        reused = np.isin(code, code[1:][tied])
+        restarts = reused[1:] & ~first[1:] & (np.diff(step) <= 0)
+        ended = _flagged_ends(steps, idle_rows(steps)) | steps.new_part()
+        unclear = restarts & ~(ended & (step[1:] == step[first][code[1:]]))
+        if unclear.any():
+            pair = int(np.argmax(tied & (code[1:] == code[1:][unclear][0])))
+            one, other = order[pair], order[pair + 1]
+            raise InputError(
+                f"{steps.place(other)}: episode {_id(steps, one)} has the same "
+                f"{steps.layout.name('step')} as at {steps.place(one)}. Remove duplicate rows, give "
+                'each episode its own id, or pass columns={"step": None} to keep the rows\' order.'
+            )
+        order = np.where(reused, np.arange(len(code)), order)
+    if (np.diff(order) < 0).any():
+        steps = steps.take(order)
+        _note_sorting(steps, found)
+        if steps.layout.clock and plan.counter is None:
+            found.record("tied", np.flatnonzero(tied), steps)
+    return steps, first, restarts
+
+
+def _reused_across_files(
+    steps: Steps, plan: Plan, first: Array, ended: Array, found: Findings
+) -> Array:
+    """(N − 1,) whether an id that comes again in another file begins a new episode there."""
+    again = steps.new_part() & ~first[1:]
+    if plan.sort:
+        return np.asarray(again & ended)
+    if "next_state" in steps.columns:
+        broken = steps.columns["next_state"][:-1] != steps.columns["state"][1:]
+        return np.asarray(again & (ended | broken))
+    if "done" not in steps.columns and "truncated" not in steps.columns:
+        found.record("spanning", np.flatnonzero(again & ~ended) + 1, steps)
+    return np.asarray(again & ended)
+
+
+def _note_sorting(steps: Steps, found: Findings) -> None:
+    found.notes[f"Rows were put in order by column {steps.layout.name('step')}."] = None
+    unchecked = steps.layout.clock and "next_state" not in steps.columns
+    # Dates are held as nanoseconds, and are surely times. Small numbers may be durations.
+    if unchecked and steps.columns["step"].max() < 1e8:
+        found.record("resorted", np.zeros(1, int), steps)
+
+
+def _id(steps: Steps, row: int) -> str:
+    return "" if steps.episode is None else show(steps.episode[row])

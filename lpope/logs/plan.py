@@ -1,0 +1,182 @@
+"""Decides, from a log's first rows, how its episodes are to be found."""
+
+from collections.abc import Hashable, Iterable
+from dataclasses import dataclass, replace
+from typing import Any, Literal, TypeAlias
+
+import numpy as np
+
+from lpope.errors import InputError
+from lpope.estimate import Array
+from lpope.logs.labels import locate, normal
+from lpope.logs.steps import FLAGS, Steps
+
+SAMPLE = 50_000  # Every route judges by this many first rows, and so comes to the same plan.
+
+Terminal: TypeAlias = Literal["unlogged", "last"] | tuple[Hashable, ...] | None
+
+
+@dataclass(frozen=True)
+class Plan:
+    """How to read every piece of one log.
+
+    Attributes:
+        form: What separates episodes: "ids", a "counter" that restarts, or flags and breaks in the
+            "chain" of states. A "bag" and a table of "counts" have no episodes.
+        terminal: The terminal states, or the rule that gives them.
+        separate: Whether each file or frame holds whole episodes.
+        sort: Whether the step column sets the order of the rows.
+        counter: The first value and the increment, if the step column counts each episode's steps.
+    """
+
+    form: Literal["ids", "counter", "chain", "bag", "counts"]
+    terminal: Terminal
+    separate: bool = False
+    sort: bool = False
+    counter: tuple[float, float] | None = None
+
+    @property
+    def linked(self) -> bool:
+        """Whether the rows form episodes."""
+        return self.form not in ("bag", "counts")
+
+    def is_terminal(self, steps: Steps, role: str) -> Array:
+        """(N,) whether the state or next state is one of those listed as terminal."""
+        if not (isinstance(self.terminal, tuple) and self.terminal and role in steps.columns):
+            return np.zeros(len(steps), bool)
+        listed = np.zeros(len(steps.states) + 1, bool)
+        listed[locate(steps.states, self.terminal)] = True
+        listed[-1] = False
+        return np.asarray(listed[steps.columns[role]])
+
+
+def check_terminal(terminal_states: Any) -> Terminal:
+    """The user's `terminal_states=` as a rule or a tuple of labels."""
+    if terminal_states is None:
+        return None
+    if isinstance(terminal_states, str) and terminal_states in ("unlogged", "last"):
+        return "last" if terminal_states == "last" else "unlogged"
+    if isinstance(terminal_states, str) or not isinstance(terminal_states, Iterable):
+        return (normal(terminal_states),)
+    return tuple(map(normal, terminal_states))
+
+
+def flagged(steps: Steps) -> Array:
+    """(N,) whether any flag says that the episode ends with this row."""
+    ended = np.zeros(len(steps), bool)
+    for role in FLAGS:
+        if role in steps.columns:
+            ended |= steps.columns[role]
+    return ended
+
+
+def make_plan(steps: Steps, terminal: Terminal, separate: bool) -> Plan:
+    """The plan for a log that begins with these rows."""
+    sample = steps.take(slice(SAMPLE)) if len(steps) > SAMPLE else steps
+    plan = _choose(sample, Plan("ids", terminal, separate, counter=_counter(sample)))
+    if plan.sort and "step" in sample.faults:
+        raise InputError(sample.faults["step"])
+    if terminal == "last" and not plan.linked:
+        raise InputError(
+            f'terminal_states="last" needs episodes, and {steps.source} has none. List the '
+            "terminal states, or add a terminated column."
+        )
+    return plan
+
+
+def _choose(sample: Steps, plan: Plan) -> Plan:
+    roles = sample.layout.roles
+    if "count" in roles:
+        return replace(plan, form="counts")
+    if "starts" in roles:
+        return replace(plan, form="bag")
+    # A column that is merely called "time" may be a duration. It yields to an unbroken chain.
+    sort = "step" in roles and not (sample.layout.clock and _in_order(sample, plan))
+    if sample.episode is not None:
+        return replace(plan, sort=sort, counter=plan.counter if sort else None)
+    step = sample.columns.get("step")
+    if sort and step is not None and _restarts(step, plan, sample):
+        plan = replace(plan, form="counter")
+        if "next_state" in roles:
+            return plan if _chained(sample, plan) else replace(plan, form="bag")
+        return plan
+    plan = replace(plan, form="chain", sort=sort, counter=None)
+    if "next_state" in roles:
+        if sort and step is not None:
+            sample = sample.take(np.argsort(step, kind="stable"))
+        return plan if _chained(sample, plan) else replace(plan, form="bag", sort=False)
+    if plan.terminal is None and not sample.several_files and not roles.keys() & set(FLAGS):
+        raise InputError(
+            f"Nothing in {sample.source} tells where episodes end: it has no episode, step, "
+            "next_state or terminated column. Name one with columns=, or pass terminal_states=[] "
+            "if the rows are a single trajectory."
+        )
+    return plan
+
+
+def _counter(sample: Steps) -> tuple[float, float] | None:
+    step = sample.columns.get("step")
+    if step is None or (step.dtype.kind == "f" and (step != np.round(step)).any()):
+        return None
+    values = np.unique(step)
+    if sample.layout.clock and values[0] not in (0, 1):
+        return None
+    gaps = np.diff(values)
+    stride = gaps.min() if len(gaps) else 1
+    single = sample.episode is not None and sample.episode[0] == sample.episode[-1]
+    repeats = len(values) < len(step) or single
+    regular = 2 * np.count_nonzero(gaps == stride) >= len(gaps)
+    return (values[0], stride) if repeats and regular else None
+
+
+def _restarts(step: Array, plan: Plan, sample: Steps) -> bool:
+    """Whether the step column counts within episodes, rather than through the whole log."""
+    if plan.counter is None:
+        return False
+    first, stride = plan.counter
+    orderly = (np.diff(step) == stride) | (step[1:] == first)
+    if "next_state" not in sample.columns and orderly.mean() < 0.9:
+        raise InputError(
+            f"{sample.place(int(np.argmin(orderly)) + 1)}: the steps in column "
+            f"{sample.layout.name('step')} are out of order, and no column tells which episode a "
+            'row belongs to. Name one with columns={"episode": "NAME"}, or add next_state.'
+        )
+    return True
+
+
+def _links(sample: Steps, plan: Plan) -> tuple[Array, Array]:
+    """The next state and the following row's state, wherever an episode seems to go on."""
+    state, successor = sample.columns["state"][1:], sample.columns["next_state"][:-1]
+    ended = flagged(sample) | plan.is_terminal(sample, "next_state")
+    going = ~ended[:-1] & (successor >= 0) & ~sample.new_part()
+    if sample.episode is not None:
+        going &= sample.episode[1:] == sample.episode[:-1]
+    elif plan.form == "counter" and plan.counter is not None:
+        going &= sample.columns["step"][1:] != plan.counter[0]
+    return successor[going], state[going]
+
+
+def _in_order(sample: Steps, plan: Plan) -> bool:
+    if "next_state" not in sample.columns:
+        return False
+    ids = sample.episode
+    if ids is None:
+        return _chained(sample, plan)
+    grouped = ids[np.append(True, ids[1:] != ids[:-1])].is_unique
+    return bool(grouped and np.array_equal(*_links(sample, plan)))
+
+
+def _chained(sample: Steps, plan: Plan) -> bool:
+    """Whether rows follow on from each other far more often than they would by chance."""
+    successor, state = _links(sample, plan)
+    if plan.form == "counter" and plan.counter is not None:
+        step = sample.columns["step"]
+        if np.mean((np.diff(step) == plan.counter[1]) | (step[1:] == plan.counter[0])) < 0.9:
+            return False
+    if np.array_equal(successor, state):
+        return True
+    size = len(sample.states)
+    chance = np.bincount(successor, None, size) @ np.bincount(state, None, size) / len(state) ** 2
+    # Where every end is marked, the chain should hardly ever break anywhere else.
+    marked = plan.form == "counter" or {"terminated", "truncated"} <= sample.columns.keys()
+    return bool(np.mean(successor == state) - chance >= (0.8 if marked else 0.4) * (1 - chance))

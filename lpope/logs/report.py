@@ -1,0 +1,165 @@
+"""Puts what was inferred, and what is in doubt, into words."""
+
+from collections.abc import Iterator
+
+import numpy as np
+import pandas as pd
+
+from lpope.errors import listing
+from lpope.estimate import Array
+from lpope.logs.columns import Chosen, Layout
+from lpope.logs.findings import Findings
+from lpope.logs.labels import locate
+from lpope.logs.numeric import MISSING
+from lpope.logs.plan import Plan
+from lpope.logs.tally import Tally
+
+_FORMS = {
+    "counter": "Episodes were found from the restarts of the step counter.",
+    "bag": "The rows don't follow on from each other, and were read as separate transitions.",
+    "counts": "The rows were read as an aggregated table, each standing for its count.",
+}
+_NOTES = {
+    "reused": "Episodes that have the id of an earlier one, and were kept apart from it: {n:,}, "
+    "the first at {at}.",
+    "inferred": "Next states taken from the following row: {n:,}.",
+    "final": "Rows with no action, read as the final state of their episode: {n:,}.",
+    "blank end": "Episodes whose last next state is blank, read as terminated: {n:,}.",
+    "past": "Rows left out because their episode had reached a terminal state: {n:,}, the first "
+    "at {at}.",
+    "propensity": "The propensities are ignored, because some lie outside (0, 1], first at {at}.",
+}
+_DOUBTS = {
+    "unusable": "Rows left out because their next state is unknown and they didn't terminate: "
+    "{n:,}, the first at {at}. This overstates the chance of terminating a little. Log next_state, "
+    'or pass terminal_states="last" if unflagged ends are terminations.',
+    "done": "The lone flag {done} was read as termination ({n:,} rows). If it also marks time "
+    "limits, values are cut short. Pass terminal_states= with the states that really end an "
+    'episode, or columns={{"terminated": {done}}} if there is no time limit.',
+    "assumed end": "No column says how episodes end, so each one's last row was read as terminated. "
+    'Pass terminal_states="last" if that is right, or add terminated and truncated columns.',
+    "broken": "Rows whose next state isn't the state of the episode's following row: {n:,}, the "
+    "first at {at}. Rows may be missing or out of order. Name the right episode, step and "
+    "next_state columns with columns=.",
+    "tied": "Rows with the same time as the next one of their episode, whose order is a guess: "
+    '{n:,}, the first at {at}. Name a finer column with columns={{"step": "NAME"}}.',
+    "resorted": "Rows were reordered by column {step}, which may be a duration and not a time. "
+    'Pass columns={{"step": {step}}} to confirm, or columns={{"step": None}} to keep their order.',
+    "spanning": "Episode ids that come again in another file, and were read as the same episode "
+    "going on: {n:,}, the first at {at}. Add a step column, or make the ids unique.",
+    "past reward": "Rows with a reward were left out because their episode had already reached a "
+    "terminal state: {n:,}, the first at {at}. Check terminal_states=, and log each reward on the "
+    "row of the action that earned it.",
+    "empty": "Episodes left out because they begin in a terminal state: {n:,}, the first at {at}. "
+    "Check terminal_states=, or pass initial= to count them.",
+    "averaged": "The rewards in column {reward} look like averages, whose spread is lost, so "
+    "intervals may be too narrow. Group by the reward, or add its VAR_POP as reward_variance.",
+}
+
+
+def report(
+    found: Findings, plan: Plan, layout: Layout, chosen: Chosen, tally: Tally
+) -> tuple[tuple[str, ...], tuple[str, ...]]:
+    """The notes and the doubts about a whole log, given its tally."""
+    names = {role: layout.name(role) for role in layout.roles}
+
+    def worded(templates: dict[str, str]) -> list[str]:
+        return [
+            template.format(n=found.counts[kind], at=found.places[kind], **names)
+            for kind, template in templates.items()
+            if found.counts[kind]
+        ]
+
+    notes = [*found.notes, *_form_notes(found, plan, layout), *worded(_NOTES)]
+    if found.faults:
+        notes.append(
+            f"Columns that can't be costs, not being all numbers: {listing(found.faults)}."
+        )
+    doubts = [*layout.doubts, *worded(_DOUBTS), *_end_doubts(found, plan, layout, tally)]
+    if plan.terminal == "unlogged":
+        silent = tally.states[never_acting(tally)]
+        notes.append(f"States taken as terminal because they never act: {len(silent):,}.")
+    elif isinstance(plan.terminal, tuple):
+        absent = np.flatnonzero(locate(tally.states, plan.terminal) < 0)
+        if len(absent):
+            (doubts if len(absent) == len(plan.terminal) else notes).append(
+                f"The logs never reach {listing(plan.terminal[i] for i in absent)} of "
+                f"terminal_states=. Their states look like {listing(tally.states, 3)}."
+            )
+    if not tally.known_start:
+        doubts += _start_doubts(found, plan, tally)
+    unmarked = not layout.roles.keys() & {"next_state", "truncated", "done"}
+    if plan.form == "chain" and unmarked and "terminated" in names and "truncated" not in chosen:
+        doubts.append(
+            f"Only the flag {names['terminated']} separates episodes, so one that hit a time limit "
+            'would be joined to the next. Pass columns={"truncated": None} if there is no limit, '
+            "or add a truncated, episode or step column."
+        )
+    doubts += [*_missing_labels(tally.states, "state"), *_missing_labels(tally.actions, "action")]
+    return tuple(notes), tuple(doubts)
+
+
+def never_acting(tally: Tally) -> Array:
+    """(S,) whether the state occurs only as a next state."""
+    return np.asarray(np.bincount(tally.state, minlength=len(tally.states)) == 0)
+
+
+def _form_notes(found: Findings, plan: Plan, layout: Layout) -> Iterator[str]:
+    if plan.form in _FORMS:
+        yield _FORMS[plan.form]
+    elif plan.form == "chain":
+        flags = [role for role in ("terminated", "truncated", "done") if role in layout.roles]
+        clues = ["the flags"] * bool(flags)
+        clues += ["breaks in the chain of states"] * bool(found.counts["unmarked"])
+        yield f"Episodes were found from {' and '.join(clues) or 'the order of the rows'}."
+
+
+def _end_doubts(found: Findings, plan: Plan, layout: Layout, tally: Tally) -> Iterator[str]:
+    if plan.terminal is not None or layout.roles.keys() & {"terminated", "done"}:
+        return
+    entered = np.zeros(len(tally.states), bool)
+    entered[tally.next_state[~tally.terminated]] = True
+    silent = tally.states[entered & never_acting(tally)]
+    if len(silent) and (found.counts["open end"] or not plan.linked):
+        yield (
+            f"No column says which transitions terminate, and some next states never act: "
+            f"{listing(silent)}. They were read as merely unlogged. If they are all terminal, pass "
+            'terminal_states="unlogged"; otherwise list those that are, or pass terminal_states=[].'
+        )
+    elif found.counts["open end"] and not found.counts["blank end"]:
+        yield (
+            "No column says which transitions terminate, so every episode was read as cut short in "
+            'a task that goes on. Pass terminal_states=[] if that is right, terminal_states="last" '
+            "if each episode's last row terminates it, or list the terminal states."
+        )
+
+
+def _start_doubts(found: Findings, plan: Plan, tally: Tally) -> Iterator[str]:
+    if np.count_nonzero(tally.starts) < 2:
+        return
+    # Where most episodes begin late, the counter is a clock that they share.
+    late = found.counts["late"]
+    if late and (2 * late <= tally.starts.sum() or plan.form == "counter"):
+        yield (
+            f"Episodes whose first step is missing, and whose first row was counted as a start: "
+            f"{late:,}, the first at {found.places['late']}. Remove them, or pass initial=."
+        )
+    broke_at = locate(tally.states, found.broke_at)
+    if not never_acting(tally)[broke_at[broke_at >= 0]].all():
+        yield (
+            f"Episodes that were begun only because the chain of states breaks: "
+            f"{found.counts['unmarked']:,}, the first at {found.places['unmarked']}. If rows are "
+            "missing or out of order there, the start states are wrong. Pass initial=, or add an "
+            "episode column."
+        )
+
+
+def _missing_labels(labels: pd.Index, kind: str) -> Iterator[str]:
+    """A doubt about a word such as NA among labels that are otherwise numbers."""
+    if labels.dtype == object and isinstance(labels[0], int | float):
+        words = [x for x in labels if isinstance(x, str) and x.lower() in MISSING - {"none"}]
+        if words:
+            yield (
+                f"The {kind} {listing(words)} was read as a label, though the others are numbers. "
+                "If it marks missing data, remove those episodes; if not, give it another name."
+            )

@@ -1,0 +1,149 @@
+"""CSV and its relatives, as programs, spreadsheets and people write them."""
+
+import csv
+import io
+import re
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from itertools import chain
+
+import pandas as pd
+import pyarrow as pa
+
+from lpope.errors import InputError, listing
+from lpope.logs.columns import Chosen, header_score
+from lpope.logs.labels import parse
+from lpope.logs.table import Table
+
+_DELIMITERS = ",;\t| "
+_SNIFFED = 60  # Lines among which the header is sought.
+
+
+def delimited_tables(blocks: Iterator[str], name: str, chosen: Chosen) -> Iterator[Table]:
+    """A table for each block of whole lines. Every cell is text."""
+    text = next(blocks, "")
+    lines = text.split("\n", 20 * _SNIFFED)[:-1]
+    readings = {mark: [_split(line, mark) for line in lines[:_SNIFFED]] for mark in _DELIMITERS}
+    fits = {mark: find_header(rows, chosen) for mark, rows in readings.items()}
+    # Any title has spaces in it, so they separate columns only if nothing else can.
+    delimiter = max(fits, key=lambda mark: (fits[mark][1] > 0, mark != " ", *fits[mark][1:]))
+    if not fits[delimiter][2]:
+        raise InputError(
+            f"{name} holds no table. It needs a header row, and columns separated by commas, "
+            "semicolons or tabs."
+        )
+    at = fits[delimiter][0]
+    header = readings[delimiter][at]
+    names, line = column_names(header, name), at + 2
+    decimal = _decimal_mark(lines[at + 1 :], delimiter)
+    titled = any(line.strip(_DELIMITERS) for line in lines[:at])
+    notes = (f"The lines above the header of {name}, line {at + 1}, were skipped.",) * titled
+    for block in chain([text.split("\n", at + 1)[-1]], blocks):
+        frame = _parse(block, names, delimiter, name, line)
+        line += block.count("\n")
+        if lines[at] in block:  # Files that were joined end to end repeat their header.
+            frame = frame[(frame.fillna("") != header).any(axis=1)]
+        yield Table(frame, name, "line", spelled=True, decimal=decimal, notes=notes)
+
+
+def find_header(rows: Sequence[Sequence[str]], chosen: Chosen) -> tuple[int, int, int]:
+    """Which of a table's first rows is its header, with that row's score and number of names."""
+    widths = [sum(bool(cell.strip()) for cell in row) for row in rows]
+    candidates = [i for i, row in enumerate(rows) if widths[i] > 1 and not _is_remark(row)]
+    if not candidates:
+        return 0, 0, 0
+    scores = {i: header_score(rows[i], chosen) for i in candidates}
+    best = max(candidates, key=scores.__getitem__)
+    if scores[best] < 2:
+        usual = Counter(widths[i] for i in candidates).most_common(1)[0][0]
+        best = next(i for i in candidates if widths[i] >= usual - 1)
+    return best, scores[best], widths[best]
+
+
+def _is_remark(row: Sequence[str]) -> bool:
+    return row[0].startswith("sep=")
+
+
+def column_names(header: Sequence[str], source: str) -> list[str]:
+    """The header's cells as distinct names."""
+    cells = [cell.strip().removeprefix("# ") or f"Unnamed: {i}" for i, cell in enumerate(header)]
+    names = [str(parse(cell)) if cell.startswith("'") else cell for cell in cells]
+    repeated = [name for name, count in Counter(names).items() if count > 1]
+    if repeated:
+        raise InputError(
+            f"{source} has more than one column called {listing(repeated)}. Rename or remove one."
+        )
+    return names
+
+
+def _split(line: str, delimiter: str) -> list[str]:
+    line = line.strip() if delimiter == " " else line
+    return next(csv.reader([line[:100_000]], delimiter=delimiter, skipinitialspace=True), [])
+
+
+def _decimal_mark(lines: Sequence[str], delimiter: str) -> str:
+    """The decimal mark that the first lines suggest. A number such as 1.234 suggests none."""
+    text, edge = "\n".join(lines), f'[{delimiter}"\\s]'
+    point, comma = (
+        re.search(rf"(^|{edge})-?(?![1-9]\d{{0,2}}{mark}\d{{3}}\b)\d+{mark}\d+($|{edge})", text)
+        for mark in (r"\.", ",")
+    )
+    if point and (delimiter == "," or not comma):
+        return "."
+    return "," if delimiter == ";" or (comma and not point and delimiter != ",") else ""
+
+
+def _parse(block: str, names: list[str], delimiter: str, source: str, line: int) -> pd.DataFrame:
+    from pyarrow import csv as arrow_csv
+
+    if delimiter != " " and not ('"' in block and ' "' in block):
+        try:
+            table = arrow_csv.read_csv(
+                pa.py_buffer(block.encode()),
+                arrow_csv.ReadOptions(column_names=names, use_threads=False, block_size=1 << 26),
+                arrow_csv.ParseOptions(delimiter=delimiter, ignore_empty_lines=False),
+                arrow_csv.ConvertOptions(
+                    column_types=dict.fromkeys(names, pa.large_string()),
+                    null_values=[""],
+                    strings_can_be_null=True,
+                    check_utf8=False,
+                ),
+            )
+        except pa.ArrowInvalid:
+            pass
+        else:
+            if len(table) == block.count("\n"):
+                return table.to_pandas().set_axis(pd.RangeIndex(line, line + len(table)))
+    return _parse_irregular(block, names, delimiter, source, line)
+
+
+def _parse_irregular(
+    block: str, names: list[str], delimiter: str, source: str, line: int
+) -> pd.DataFrame:
+    """The slow way, for short rows, comments, line breaks in cells and spaces around quotes."""
+    if delimiter == " ":
+        block = re.sub(r"(?m)^ +", "", block)
+    # The added line ends up inside a cell if a quotation mark is never closed.
+    reader = csv.reader(io.StringIO(block + "end"), delimiter=delimiter, skipinitialspace=True)
+    rows: dict[int, list[str | None]] = {}
+    at, width = line, len(names)
+    unclosed = "a quotation mark is never closed. Close it, or double it if it is part of the text."
+    try:
+        for cells in reader:
+            if any(cell.strip() for cell in cells[width:]) and not cells[0].startswith("#"):
+                raise InputError(
+                    f"{source}, line {at}: there are {len(cells)} cells, but the header has {width}. "
+                    f"Put quotes around cells that contain {delimiter!r}, or name every column."
+                )
+            if cells and (len(cells) == width or not cells[0].startswith("#")):
+                rows[at] = [
+                    *(cell or None for cell in cells[:width]),
+                    *[None] * (width - len(cells)),
+                ]
+            at = line + reader.line_num
+    except csv.Error as error:
+        raise InputError(f"{source}, line {at}: {unclosed}") from error
+    last, cells_of_last = rows.popitem()
+    if cells_of_last[0] != "end" or last != line + block.count("\n"):
+        raise InputError(f"{source}, line {last}: {unclosed}")
+    return pd.DataFrame(list(rows.values()), pd.Index(list(rows), dtype="int64"), names, "str")

@@ -1,0 +1,204 @@
+"""Log rows as arrays: decoded, but not yet put in order or divided into episodes."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+
+from lpope.errors import InputError
+from lpope.estimate import Array
+from lpope.logs.coding import read_ids, read_labels
+from lpope.logs.columns import Chosen, Layout, recognize
+from lpope.logs.labels import compact, recode, reconcile, unite
+from lpope.logs.limits import check_labels
+from lpope.logs.numeric import read_flags, read_numbers, read_order
+from lpope.logs.table import Table
+
+FLAGS = ("terminated", "truncated", "done")
+PART_SHIFT = 40
+_GLANCE = 100_000  # Rows that are enough to tell continuous observations.
+
+
+@dataclass(frozen=True, eq=False)
+class Steps:
+    """N decoded rows.
+
+    Attributes:
+        origin: (N,) each row's number in its part, plus the part's number shifted by `PART_SHIFT`.
+        parts: For each part's number, its name and what its rows are called.
+        episode: (N,) ids, if there is a column of them.
+        columns: (N,) arrays by role. Labels are positions, with −1 for blanks.
+        costs: (N,) numbers for each numeric extra column, with NaN for blanks.
+        faults: Why another column can't be used.
+        one_table: Whether the parts are arbitrary cuts of one table, rather than files.
+        resumed: Whether the first row continues an episode of the piece before.
+        unfinished: Whether the last row is there only to be looked at, and opens the next piece.
+    """
+
+    layout: Layout
+    origin: pd.Index
+    parts: Mapping[int, tuple[str, str]]
+    states: pd.Index
+    actions: pd.Index
+    episode: pd.Index | None
+    columns: Mapping[str, Array]
+    costs: Mapping[str, Array]
+    faults: Mapping[str, str]
+    notes: tuple[str, ...]
+    one_table: bool = False
+    resumed: bool = False
+    unfinished: bool = False
+
+    def __len__(self) -> int:
+        return len(self.origin)
+
+    @property
+    def source(self) -> str:
+        """The name of the first file or frame."""
+        return next(iter(self.parts.values()))[0]
+
+    @property
+    def several_files(self) -> bool:
+        """Whether the rows come from more than one file or frame."""
+        return len(self.parts) > 1 and not self.one_table
+
+    def place(self, position: int) -> str:
+        """Where the row at this position came from, for a message."""
+        part, row = divmod(int(self.origin[position]), 1 << PART_SHIFT)
+        name, unit = self.parts[part]
+        return f"{name}, {unit} {row}"
+
+    def new_part(self) -> Array:
+        """(N − 1,) whether the following row comes from another file."""
+        if not self.several_files:
+            return np.zeros(len(self) - 1, bool)
+        return np.diff(self.origin.to_numpy() >> PART_SHIFT) != 0
+
+    def take(self, rows: slice | Array) -> "Steps":
+        """These rows, with the same labels."""
+        return replace(
+            self,
+            origin=self.origin[rows],
+            episode=None if self.episode is None else self.episode[rows],
+            columns={role: values[rows] for role, values in self.columns.items()},
+            costs={name: values[rows] for name, values in self.costs.items()},
+        )
+
+    def compacted(self) -> "Steps":
+        """The same rows, without the labels that they don't use."""
+        located = [role for role in ("state", "next_state") if role in self.columns]
+        states, positions = compact(self.states, [self.columns[role] for role in located])
+        actions, (action,) = compact(self.actions, [self.columns["action"]])
+        columns = {**self.columns, **dict(zip(located, positions, strict=True)), "action": action}
+        return replace(self, states=states, actions=actions, columns=columns)
+
+
+def decode(table: Table, chosen: Chosen) -> Steps:
+    """The table's columns as arrays."""
+    layout = recognize(tuple(table.frame.columns), chosen, table.name)
+    roles, table = layout.roles, table.without_blank_rows()
+    if len(table.frame) > 2 * _GLANCE:
+        glance = replace(table, frame=table.frame.iloc[:_GLANCE])
+        labels = [read_labels(glance, [roles[role]])[0] for role in ("state", "action")]
+        check_labels(labels[0], labels[1], _GLANCE, table.name)
+    located = [role for role in ("state", "next_state") if role in roles]
+    states, positions = read_labels(table, [roles[role] for role in located])
+    actions, (action,) = read_labels(table, [roles["action"]])
+    columns = dict(zip(located, positions, strict=True), action=action)
+    for role in ("reward", "propensity", "count", "starts", "reward_variance"):
+        if role in roles:
+            columns[role] = read_numbers(table, roles[role][0])
+    unrewarded = np.isnan(columns["reward"])
+    columns |= {x: read_flags(table, roles[x][0], unrewarded) for x in FLAGS if x in roles}
+    costs, faults = _read_costs(table, layout)
+    if "step" in roles:
+        try:
+            columns["step"] = read_order(table, roles["step"][0])
+        except InputError as error:
+            if not layout.clock:
+                raise
+            faults["step"] = str(error)  # It matters only if the rows have to be put in order.
+    return Steps(
+        layout=layout,
+        origin=table.frame.index + (table.part << PART_SHIFT),
+        parts={table.part: (table.name, table.unit)},
+        states=states,
+        actions=actions,
+        episode=read_ids(table, roles["episode"]) if "episode" in roles else None,
+        columns=columns,
+        costs=costs,
+        faults=faults,
+        notes=(*table.notes, *layout.notes),
+    )
+
+
+def _read_costs(table: Table, layout: Layout) -> tuple[dict[str, Array], dict[str, str]]:
+    costs, faults = {}, {}
+    for cost, name in layout.extras.items():
+        try:
+            if len(table.frame) > 1000 and table.frame[name].dtype.kind not in "iufb":
+                read_numbers(replace(table, frame=table.frame.iloc[:100]), name)  # Fails early.
+            costs[cost] = read_numbers(table, name)
+        except InputError as error:
+            faults[cost] = str(error)
+    return costs, faults
+
+
+def join(chunks: Sequence[Steps]) -> Steps:
+    """The chunks' rows one after another, with one set of labels."""
+    chunks = [chunk for chunk in chunks if len(chunk)] or chunks[:1]
+    first = chunks[0]
+    if len(chunks) == 1:
+        return first
+    faults: dict[str, str] = {}
+    for chunk in reversed(chunks):
+        _check_alike(first, chunk)
+        faults |= chunk.faults
+    costs = list(dict.fromkeys(name for chunk in chunks for name in chunk.costs))
+    for chunk in chunks:
+        absent = [name for name in costs if name not in chunk.costs and name not in faults]
+        faults |= {name: lacks(chunk.source, name) for name in absent}
+    states, state_at = unite(reconcile([chunk.states for chunk in chunks]))
+    actions, action_at = unite(reconcile([chunk.actions for chunk in chunks]))
+    moves = {"state": state_at, "next_state": state_at, "action": action_at}
+
+    def column(role: str) -> Array:
+        pieces = [chunk.columns[role] for chunk in chunks]
+        return np.concatenate(list(map(recode, pieces, moves[role])) if role in moves else pieces)
+
+    ids = reconcile([chunk.episode for chunk in chunks if chunk.episode is not None])
+    return replace(
+        first,
+        origin=first.origin.append([chunk.origin for chunk in chunks[1:]]),
+        parts={number: part for chunk in chunks for number, part in chunk.parts.items()},
+        states=states,
+        actions=actions,
+        episode=_chained(ids) if ids else None,
+        columns={role: column(role) for role in first.columns if role not in faults},
+        costs={x: np.concatenate([c.costs[x] for c in chunks]) for x in costs if x not in faults},
+        faults=faults,
+        notes=tuple(dict.fromkeys(note for chunk in chunks for note in chunk.notes)),
+    )
+
+
+def _check_alike(first: Steps, other: Steps) -> None:
+    """Refuses chunks that don't have the same roles."""
+    for role in sorted(first.layout.roles.keys() ^ other.layout.roles.keys()):
+        has, lacking = (first, other) if role in first.layout.roles else (other, first)
+        raise InputError(
+            f"There is a {role} column at {has.place(0)}, but none at {lacking.place(0)}. Give "
+            "all the rows the same columns, or list only the files that belong to the log."
+        )
+
+
+def lacks(source: str, cost: str) -> str:
+    """Why a column that only some of the files have can't be a cost."""
+    return f"{source} has no column {cost!r}, though other parts of the log do. Add it there."
+
+
+def _chained(ids: Sequence[pd.Index]) -> pd.Index:
+    if all(part.dtype == ids[0].dtype != object for part in ids):
+        return ids[0].append(list(ids[1:]))
+    values = np.concatenate([part.to_numpy(object) for part in ids])
+    return pd.Index(values, dtype=object, tupleize_cols=False)

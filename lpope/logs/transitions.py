@@ -1,0 +1,214 @@
+"""Turns decoded rows into validated transitions: next states, endings, and what can't be used."""
+
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from lpope.errors import InputError
+from lpope.estimate import Array
+from lpope.logs.aggregates import check_counts, spread
+from lpope.logs.episodes import idle_rows, segment
+from lpope.logs.findings import Findings
+from lpope.logs.plan import Plan
+from lpope.logs.rows import Rows
+from lpope.logs.steps import FLAGS, Steps
+from lpope.logs.store import Held
+
+
+def assemble(steps: Steps, plan: Plan) -> tuple[Held, Findings]:
+    """The usable transitions among these rows, and what was found on the way."""
+    found = Findings(steps.source, faults=dict(steps.faults), notes=dict.fromkeys(steps.notes))
+    found.faults.pop("step", None)
+    _require(steps, steps.columns["state"] < 0, "state", "is blank")
+    check_counts(steps)
+    steps, first = segment(steps, plan, found)
+    last = np.append(first[1:], not steps.unfinished)
+    successor = _next_states(steps, plan, first, last, found)
+    keep = np.ones(len(steps), bool)
+    keep[-1] = not steps.unfinished
+    if plan.linked:
+        steps, last, keep = _without_final_states(steps, last, keep, found)
+    steps = replace(steps, columns={**steps.columns, "next_state": successor})
+    terminated, truncated = _endings(steps, plan, last & keep, found)
+    if isinstance(plan.terminal, tuple) and plan.terminal:
+        keep &= ~_past_the_end(steps, plan, first, keep, found)
+    _require(steps, keep & (steps.columns["action"] < 0), "action", "is blank")
+    _require(
+        steps, keep & ~np.isfinite(steps.columns["reward"]), "reward", "is not a finite number"
+    )
+    unusable = keep & ~terminated & (successor < 0)
+    found.record("unusable", np.flatnonzero(unusable), steps)
+    keep &= ~unusable
+    if "count" in steps.columns:
+        keep &= steps.columns["count"] > 0
+    flags = {"terminated": terminated, "truncated": truncated}
+    steps = replace(steps, columns={**steps.columns, **flags})
+    if not keep.all():
+        episode = np.cumsum(first)[keep]
+        steps, first = steps.take(keep).compacted(), np.diff(episode, prepend=0) > 0
+    opening = _opening(steps, plan)
+    if plan.form == "counts":
+        steps, opening = spread(steps, opening, found)
+        first = np.ones(len(steps), bool)
+    count = steps.columns["count"].astype(np.int64) if plan.form == "counts" else None
+    rows, opens = _rows(steps, plan, first, found), None if opening is None else opening > 0
+    return Held(rows, steps.states, steps.actions, plan.linked, count, opens), found
+
+
+def _require(steps: Steps, faulty: Array, role: str, fault: str) -> None:
+    if faulty.any():
+        more = np.count_nonzero(faulty) - 1
+        raise InputError(
+            f"{steps.place(int(np.argmax(faulty)))}: the {role} in column "
+            f"{steps.layout.name(role)} {fault}{f', as in {more:,} more rows' if more else ''}. "
+            "Fill it in, or remove the episode or the line."
+        )
+
+
+def _next_states(steps: Steps, plan: Plan, first: Array, last: Array, found: Findings) -> Array:
+    """(N,) the logged next state, or else the following row's state, or else −1."""
+    state, logged = steps.columns["state"], steps.columns.get("next_state")
+    follows = ~last[:-1]
+    if plan.counter is not None and plan.linked:
+        step, (origin, stride) = steps.columns["step"], plan.counter
+        heads = np.flatnonzero(first)[int(steps.resumed) :]
+        found.record("late", heads[step[heads] != origin], steps)
+    blank = np.ones(len(follows), bool) if logged is None else logged[:-1] < 0
+    if logged is not None:
+        broken = follows & ~blank & (logged[:-1] != state[1:])
+        found.record("broken", np.flatnonzero(broken), steps)
+        if not (blank & follows).any():
+            return logged
+    if plan.counter is not None:
+        follows &= np.diff(step) == stride
+    found.record("inferred", np.flatnonzero(blank & follows), steps)
+    successor = np.full(len(state), -1) if logged is None else logged.copy()
+    np.copyto(successor[:-1], state[1:], where=blank & follows)
+    return successor
+
+
+def _without_final_states(
+    steps: Steps, last: Array, keep: Array, found: Findings
+) -> tuple[Steps, Array, Array]:
+    """Hands the flags of rows that only show an episode's final state to the rows before them."""
+    final = idle_rows(steps) & last
+    if not final.any():
+        return steps, last, keep
+    found.record("final", np.flatnonzero(final), steps)
+    before = np.append(final[1:], False) & ~last
+    moved = {
+        role: flag | (before & np.roll(flag, -1))
+        for role, flag in steps.columns.items()
+        if role in FLAGS
+    }
+    return replace(steps, columns={**steps.columns, **moved}), last | before, keep & ~final
+
+
+def _endings(steps: Steps, plan: Plan, last: Array, found: Findings) -> tuple[Array, Array]:
+    """(N,) terminated and (N,) truncated."""
+    columns, terminal = steps.columns, plan.terminal
+    truncated = columns.get("truncated", np.zeros(len(steps), bool))
+    listed = plan.is_terminal(steps, "next_state")
+    if "terminated" in columns:
+        terminated = columns["terminated"]
+        if "done" in columns:
+            truncated = columns["done"] & ~terminated
+    elif "done" in columns:
+        terminated = columns["done"] & ~truncated
+        if "truncated" not in columns and terminal is None:
+            found.record("done", np.flatnonzero(terminated), steps)
+        elif "truncated" not in columns and terminal != "last":
+            terminated = terminated & (columns["next_state"] < 0) & bool(terminal)
+            truncated = columns["done"] & ~terminated & ~listed
+    else:
+        terminated = last & ~truncated & (columns["next_state"] < 0)
+        if "next_state" in steps.layout.roles:
+            found.record("blank end", np.flatnonzero(terminated), steps)
+        elif isinstance(terminal, tuple):
+            terminated = np.zeros(len(steps), bool)
+        elif terminal is None:
+            found.record("assumed end", np.flatnonzero(terminated), steps)
+        if terminal is None and plan.linked:
+            found.record("open end", np.flatnonzero(last & ~terminated & ~truncated), steps)
+    if terminal == "last":
+        terminated = terminated | (last & ~truncated)
+    return terminated | listed, truncated
+
+
+def _past_the_end(steps: Steps, plan: Plan, first: Array, keep: Array, found: Findings) -> Array:
+    """(N,) whether the row's episode has already reached a terminal state."""
+    inside = plan.is_terminal(steps, "state")
+    reached = np.cumsum(inside)
+    past = keep & (reached > (reached - inside)[first][np.cumsum(first) - 1])
+    found.record("past", np.flatnonzero(past), steps)
+    found.record("past reward", np.flatnonzero(past & (np.abs(steps.columns["reward"]) > 0)), steps)
+    if plan.form == "ids":
+        found.record("empty", np.flatnonzero(past & first), steps)
+    return np.asarray(past)
+
+
+def _opening(steps: Steps, plan: Plan) -> Array | None:
+    """(N,) how many of each row's transitions began an episode, where there are no episodes."""
+    if plan.linked:
+        return None
+    if "starts" in steps.columns:
+        return steps.columns["starts"]
+    if plan.counter is None or plan.counter[0] not in (0, 1):
+        return None
+    return np.asarray((steps.columns["step"] == plan.counter[0]) * steps.columns.get("count", 1))
+
+
+def _rows(steps: Steps, plan: Plan, first: Array, found: Findings) -> Rows:
+    columns, heads = steps.columns, np.flatnonzero(first)
+    lengths = np.diff(heads, append=len(steps))
+    step = np.arange(len(steps))
+    step -= np.repeat(heads, lengths)
+    truncated = columns["truncated"]
+    if plan.linked:
+        ends = (heads + lengths - 1)[: len(heads) - steps.unfinished]
+        truncated = truncated.copy()
+        truncated[ends] |= ~columns["terminated"][ends]
+    ids = pd.RangeIndex(len(heads)) if steps.episode is None else steps.episode[heads]
+    return Rows(
+        episode_labels=_distinct(ids) if found.counts["reused"] else ids,
+        episode=np.repeat(np.arange(len(heads)), lengths),
+        step=step,
+        state=columns["state"],
+        action=columns["action"],
+        reward=columns["reward"],
+        next_state=columns["next_state"],
+        terminated=columns["terminated"],
+        truncated=truncated,
+        propensity=_propensity(steps, found),
+        costs=_costs(steps, found),
+    )
+
+
+def _distinct(ids: pd.Index) -> pd.Index:
+    """The ids as text, with #2, #3 and so on after an id that earlier episodes have had."""
+    text = pd.Series(list(map(str, ids)), dtype="str")
+    repeat = text.groupby(text).cumcount()
+    return pd.Index(text.mask(repeat > 0, text + "#" + (repeat + 1).astype("str")))
+
+
+def _propensity(steps: Steps, found: Findings) -> Array | None:
+    propensity = steps.columns.get("propensity")
+    if propensity is None:
+        return None
+    faulty = np.flatnonzero(~((propensity > 0) & (propensity <= 1 + 1e-6)))
+    found.record("propensity", faulty, steps)
+    return None if len(faulty) else propensity
+
+
+def _costs(steps: Steps, found: Findings) -> dict[str, Array]:
+    for name, values in steps.costs.items():
+        finite = np.isfinite(values)
+        if finite.all():
+            found.costs.append(name)
+        else:
+            found.faults[name] = (
+                f"{steps.place(int(np.argmin(finite)))}: the cost in column {name!r} is not a "
+                "finite number. Fill it in, with 0 where there was no cost."
+            )
+    return {name: steps.costs[name] for name in found.costs}
