@@ -10,6 +10,7 @@ from lpope.causal.overlap import propensity_doubts
 from lpope.causal.sequential import Nuisances, followed_so_far, g_formula
 from lpope.causal.strata import Cells
 from lpope.causal.study import Columns, Regime, Rule, Stages, Study
+from lpope.causal.worst_case import by_program, closed_form
 from lpope.errors import InputError
 from lpope.estimate import Array
 from lpope.gateaux.columns import cell_codes
@@ -125,7 +126,7 @@ class SensitivityBound(_CausalFunctional):
         self._bound = checked_bound(
             odds_ratio, 1 if side == "upper" else -1, population, constraints
         )
-        self._solve = self._bound.by_program if solver == "highs" else self._bound.solve
+        self._solve = by_program if solver == "highs" or self._bound.constraints else closed_form
 
     @property
     def name(self) -> str:
@@ -136,14 +137,14 @@ class SensitivityBound(_CausalFunctional):
 
         def value(probability: Array) -> float:
             strata = cells.strata(probability)
-            return self._bound.value(strata, self._solve(strata))
+            return self._bound.value(strata, self._solve(self._bound, strata))
 
         return value
 
     def influence(self, support: pd.DataFrame, probability: Array) -> Array:
         cells = self._cells(support)
         strata = cells.strata(np.asarray(probability))
-        solution = self._solve(strata)
+        solution = self._solve(self._bound, strata)
         return self._bound.terms(strata, solution, cells.rows) - self._bound.value(strata, solution)
 
     def _cells(self, support: pd.DataFrame) -> Cells:

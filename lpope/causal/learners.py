@@ -190,13 +190,12 @@ class Fitter:
                 known[treatment] = prescribed
                 features[stage] = Features(known, self._seed)
         values = np.tile(self.outcome, (len(followed), 1))
-        everyone = np.arange(len(self.outcome))
+        learner, everyone = self._outcome_learner, np.arange(len(self.outcome))
         for train, test in self._each_fold():
             target = self.outcome
             for stage in reversed(range(len(features))):
                 rows = train[followed[stage + 1, train]]
-                target = features[stage].predict(
-                    self._outcome_learner, rows, target[rows], everyone
-                )
-                values[stage, test] = target[test]
+                wanted = everyone if stage else test
+                target = features[stage].predict(learner, rows, target[rows], wanted)
+                values[stage, test] = target[test] if stage else target
         return values

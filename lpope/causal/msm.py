@@ -1,4 +1,4 @@
-"""The marginal sensitivity model: its linear program, its closed form and its influence function.
+"""The marginal sensitivity model, and the influence function of its bounds.
 
 The weights of "Data-Driven Influence Functions for Optimization-Based Causal Inference" are written
 W = 1 + (1 − e)(u − v), with e(x) the propensity, 0 ≤ u ≤ Λ − 1, 0 ≤ v ≤ 1 − 1/Λ, and
@@ -15,13 +15,10 @@ from typing import Any, NamedTuple, Self, TypeAlias
 
 import numpy as np
 import pandas as pd
-from scipy import sparse
 
-from lpope.causal.sequential import ratio
-from lpope.errors import InfeasibleError, InputError
+from lpope.errors import InputError
 from lpope.estimate import Array
 from lpope.gateaux.columns import real_number
-from lpope.lp import LinearProgram, Solver
 
 Coefficient: TypeAlias = float | Callable[[pd.DataFrame], Any]
 
@@ -105,13 +102,6 @@ class Strata:
         """The sum of the values within each stratum."""
         return np.bincount(self.stratum, values, len(self.mass))
 
-    def quantile(self, level: float) -> Array:
-        """The least outcome of each stratum at which its distribution reaches the level."""
-        starts = np.searchsorted(self.stratum, np.arange(len(self.mass) + 1))
-        reached = np.append(0, np.cumsum(self.chance))
-        found = np.searchsorted(reached, reached[starts[:-1]] + level) - 1
-        return np.asarray(self.outcome[np.clip(found, starts[:-1], starts[1:] - 1)])
-
 
 class Observations(NamedTuple):
     """Rows at which to evaluate the influence function."""
@@ -153,53 +143,8 @@ class Bound:
 
     def value(self, strata: Strata, solution: Solution) -> float:
         """The plug-in bound."""
-        share = strata.mass * self._h(strata)
+        share = strata.mass * self.h(strata)
         return float((share @ strata.mean + self.sign * solution.excess) / share.sum())
-
-    def solve(self, strata: Strata) -> Solution:
-        """The closed form where there is one, and the linear program otherwise."""
-        return self.by_program(strata) if self.constraints else self.closed_form(strata)
-
-    def closed_form(self, strata: Strata) -> Solution:
-        """u is at its limit above the Λ / (1 + Λ) quantile of z, and v is at its limit below."""
-        tau = self.odds_ratio / (1 + self.odds_ratio)
-        q = self.sign * (strata.quantile(tau if self.sign > 0 else 1 - tau) - strata.mean)
-        gap = self._z(strata, strata.stratum, strata.outcome) - q[strata.stratum]
-        kappa, h = strata.total(strata.chance * self._gain(gap, -gap)), self._h(strata)
-        excess = strata.mass @ (h * (1 - strata.propensity) * kappa)
-        return Solution(float(excess), h * q, np.zeros(0), kappa * self.among_treated)
-
-    def by_program(self, strata: Strata) -> Solution:
-        """The linear program in p(y | x) u and p(y | x) v at each atom, through HiGHS."""
-        at, e, size = strata.stratum, strata.propensity, len(strata.mass)
-        untreated, z = strata.mass * (1 - e), self._z(strata, at, strata.outcome)
-        gain = (untreated * self._h(strata))[at] * z
-        costs = np.hstack(strata.costs)
-        usage = costs * np.tile((untreated * e)[at], 2)
-        scale = np.abs(usage).max(axis=1, initial=0.0)
-        scale[scale == 0] = 1.0
-        balance = sparse.csc_array((np.ones(len(at)), (at, np.arange(len(at)))), (size, len(at)))
-        program = LinearProgram(
-            objective=np.append(gain, -gain),
-            matrix=sparse.vstack(
-                [sparse.hstack([balance, -balance]), sparse.csc_array(usage / scale[:, None])],
-                "csc",
-            ),
-            row_lower=np.append(np.zeros(size), np.full(len(scale), -np.inf)),
-            row_upper=np.append(np.zeros(size), self._limits() * (strata.mass @ e) / scale),
-            upper=np.outer([self.odds_ratio - 1, 1 - 1 / self.odds_ratio], strata.chance).ravel(),
-        )
-        try:
-            optimum = Solver(program).solve()
-        except InfeasibleError as error:
-            raise InfeasibleError(
-                f"No weights meet the constraints at odds_ratio={self.odds_ratio:g}. A negative "
-                "limit rules out W = 1: raise it, or raise the odds ratio."
-            ) from error
-        prices, (up, down) = optimum.duals[size:] / scale, optimum.x.reshape(2, -1)
-        paid = (prices @ costs * optimum.x).reshape(2, -1).sum(axis=0)
-        slope = strata.total(self.among_treated * z * (up - down) - paid)
-        return Solution(optimum.value, ratio(optimum.duals[:size], untreated), prices, slope)
 
     def terms(self, strata: Strata, solution: Solution, rows: Observations) -> Array:
         """The bound plus its influence function, at each row.
@@ -221,7 +166,7 @@ class Bound:
             (1 - a) * kappa
             + a * (1 - e) / e * (own - kappa)
             + (a - e) * (1 - e) * solution.slope[at]
-            + a * (solution.prices @ self._limits())
+            + a * (solution.prices @ self.limits)
         )
         if not self.among_treated:
             return np.asarray(mean + a / e * (rows.outcome - mean) + self.sign * excess)
@@ -232,21 +177,26 @@ class Bound:
         self, strata: Strata, solution: Solution, at: Array, outcome: Array, costs: Costs
     ) -> Array:
         """K = max over u and v of (h z − q)(u − v) − e ν·(what u and v cost)."""
-        gap = self._h(strata)[at] * self._z(strata, at, outcome) - solution.threshold[at]
+        gap = self.h(strata)[at] * self.z(strata, at, outcome) - solution.threshold[at]
         up, down = (strata.propensity[at] * (solution.prices @ cost) for cost in costs)
-        return self._gain(gap - up, -gap - down)
+        return self.gain(gap - up, -gap - down)
 
-    def _gain(self, up: Array, down: Array) -> Array:
+    def gain(self, up: Array, down: Array) -> Array:
+        """The most that u × up + v × down can be."""
         odds = self.odds_ratio
         return np.asarray((odds - 1) * np.maximum(up, 0) + (1 - 1 / odds) * np.maximum(down, 0))
 
-    def _z(self, strata: Strata, at: Array, outcome: Array) -> Array:
+    def z(self, strata: Strata, at: Array, outcome: Array) -> Array:
+        """±(Y − μ(x)), for outcomes in these strata."""
         return np.asarray(self.sign * (outcome - strata.mean[at]))
 
-    def _h(self, strata: Strata) -> Array:
+    def h(self, strata: Strata) -> Array:
+        """Each stratum's weight in the population."""
         return strata.propensity if self.among_treated else np.ones(len(strata.mass))
 
-    def _limits(self) -> Array:
+    @property
+    def limits(self) -> Array:
+        """B, the limits of the constraints."""
         return np.array([constraint.limit for constraint in self.constraints], dtype=float)
 
 

@@ -7,7 +7,7 @@ import pandas as pd
 
 from lpope.errors import show
 from lpope.estimate import Array
-from lpope.gateaux.columns import cell_codes, is_continuous
+from lpope.gateaux.columns import cell_codes, is_continuous, is_numeric
 
 
 def stabilized(chance: Array, treated: Array) -> Array:
@@ -35,18 +35,25 @@ def propensity_doubts(chance: Array, mass: Array, treatment: str) -> Iterator[st
 
 
 def cell_doubts(covariates: pd.DataFrame, treated: Array, treatment: str) -> Iterator[str]:
-    """Whether a category lacks the treatment beyond chance, which a smooth model can hide."""
+    """Whether categories lack the treatment altogether, which a smooth model can hide.
+
+    A cell counts if it is too large to be empty by chance. So do a column's unordered categories
+    if the empty ones hold 2% of the rows, since they have no neighbours to borrow from.
+    """
     discrete = [name for name, column in covariates.items() if not is_continuous(column)]
     for group in [*([name] for name in discrete), discrete]:
         cells = cell_codes(covariates[group])
         sizes = np.bincount(cells)
         empty = np.where(np.bincount(cells, treated) == 0, sizes, 0)
-        if empty.max() * treated.mean() > 3 + np.log(len(sizes) * max(len(discrete), 1)):
+        glaring = empty.max() * treated.mean() > 3 + np.log(len(sizes) * max(len(discrete), 1))
+        unordered = len(group) == 1 and (len(sizes) == 2 or not is_numeric(covariates[group[0]]))
+        if glaring or (unordered and empty.sum() > 0.02 * len(cells)):
             row = np.flatnonzero(cells == empty.argmax())[0]
             where = ", ".join(f"{name} = {show(covariates[name].iloc[row])}" for name in group)
             yield (
-                f"Poor overlap: none of the {empty.max():,} rows with {where} has {treatment}. "
-                "The estimate extrapolates to them, and the interval doesn't allow for that."
+                f"Poor overlap: {empty.sum():,} rows lie in categories where no row has "
+                f"{treatment}, such as {where}. The estimate extrapolates to them, and the "
+                "interval doesn't allow for that."
             )
             return
 

@@ -13,6 +13,7 @@ from lpope.causal.learners import Fitter
 from lpope.causal.msm import Bound, WeightConstraint, checked_bound
 from lpope.causal.strata import fitted_strata
 from lpope.causal.study import Columns, Study
+from lpope.causal.worst_case import solve
 from lpope.errors import InputError, warn
 from lpope.estimate import Interval, Result, check_level, formatter, warning_lines
 from lpope.gateaux.checks import variance_doubts
@@ -134,7 +135,7 @@ class _Analysis:
         doubts = list(self._doubts)
         for side, (strata, rows) in zip((1, -1), self._arms, strict=False):
             bound = replace(self._bound, odds_ratio=odds_ratio, sign=sign * side)
-            solution = bound.solve(strata)
+            solution = solve(bound, strata)
             plug_in += side * bound.value(strata, solution)
             terms = terms + side * bound.terms(strata, solution, rows)
             per_law = rows.treated.sum() / (

@@ -87,9 +87,7 @@ def _location_scale(fitter: Fitter, treated: Array, mean: Array) -> tuple[Array,
     """Atoms μ(x) + s(x) r, where s = E[|Y − μ| | x] and r runs over the scaled residuals."""
     residual = fitter.outcome - mean
     typical = np.abs(residual[treated]).mean() or 1.0
-    scale = np.maximum(fitter.regress(np.abs(residual), treated), typical / 10)
-    # A noisy scale widens the bounds, so a constant one gets the weight of 20 rows.
-    scale += (typical - scale) * 20 / (20 + treated.sum())
+    scale = np.maximum(fitter.regress(np.abs(residual), treated), typical / 4)
     # The atoms crowd toward the tails, where a large odds ratio or a small budget acts.
     edges = (1 - np.cos(np.linspace(0, np.pi, _ATOMS + 1))) / 2
     pools = int(np.clip(treated.sum() // _POOL, 1, _MOST_POOLS))

@@ -74,27 +74,37 @@ def _attempt(path: Path, support: pd.DataFrame, probability: Array) -> float:
 
 def _needs_ties(path: Path, spread: float, epsilon: float, rng: np.random.Generator) -> bool:
     """Whether a new row's influence jumps when its continuous values stop tying with an old row."""
-    support, unshared = path.distribution.support, list(path.distribution.unshared)
+    support, base = path.distribution.support, path.distribution.probability
+    unshared, (size, width) = list(path.distribution.unshared), support.shape
     if not unshared:
         return False
-    probability = np.append((1 - epsilon) * path.distribution.probability, epsilon)
-    values = support[unshared].to_numpy(float)
-    nudge = 1e-9 * values.std(axis=0) + 4 * np.spacing(np.abs(values).max(axis=0))
+    nudges = np.column_stack([_nudges(support[name].to_numpy(float), base) for name in unshared])
+    probability = np.append((1 - epsilon) * base, epsilon)
     tolerance = epsilon * spread / 2 + 1e-13 * abs(path.plug_in)
-    jumps = 0
-    for name in rng.choice(np.arange(support.shape[1]).repeat(4), 4 * support.shape[1], False)[:24]:
-        row = int(rng.integers(len(support)))
-        others = np.flatnonzero(support.iloc[:, name] != support.iloc[row, name])
-        if not len(others):
-            continue
-        tied = support.iloc[[*range(len(support)), row]].reset_index(drop=True)
-        tied.iloc[-1, name] = support.iloc[rng.choice(others), name]
-        apart = tied.astype(dict.fromkeys(unshared, float))
-        apart.loc[len(support), unshared] += nudge
-        jumps += (
-            abs(_attempt(path, tied, probability) - _attempt(path, apart, probability)) > tolerance
-        )
-    return jumps > 0
+    for column in np.resize(rng.permutation(width), min(6 * width, 30)):
+        # The new row copies an old one, but for one value that it takes from another.
+        row, other = rng.integers(size, size=2)
+        tied = support.iloc[np.append(np.arange(size), row)].reset_index(drop=True)
+        tied.iloc[-1, column] = support.iloc[other, column]
+        nudge = nudges[row] * [name != support.columns[column] for name in unshared]
+        together = _attempt(path, tied, probability)
+        # A threshold makes a jump on one side only, and a tie on both.
+        for side in (1, -1):
+            apart = tied.astype(dict.fromkeys(unshared, float))
+            apart.loc[size, unshared] += side * nudge
+            if not abs(_attempt(path, apart, probability) - together) > tolerance:
+                break
+        else:
+            return True
+    return False
+
+
+def _nudges(values: Array, probability: Array) -> Array:
+    """A tiny shift for each value; none for a real atom, such as the zeros of a spending column."""
+    codes = np.unique(values, return_inverse=True)[1]
+    mass = np.bincount(codes, probability)
+    tiny = 1e-9 * values.std() + 4 * np.spacing(np.abs(values).max())
+    return np.where(mass[codes] > 3.5 * np.median(mass), 0.0, tiny)
 
 
 def _step_doubts(
@@ -132,12 +142,12 @@ def _blur_doubts(fit: Fit, scheme: Scheme, std_error: float) -> Iterator[str]:
     """How far the grid and the kernel, which blur each observation, move the estimate."""
     step = (scheme.epsilon or 1e-6, scheme.order)
     sharp = _mean_derivative(fit, Smoothing(), *step)
-    # The grid's error is quadratic in its spacing, so doubling the spacing adds three times it.
-    grid_error = (_mean_derivative(fit, Smoothing(), *step, coarse=True) - sharp) / 3
-    if abs(grid_error) > _NOTABLE * std_error:
+    # Halving the points changes a smooth functional by 3 times the grid's error, a threshold by 1.
+    shift = _mean_derivative(fit, Smoothing(), *step, coarse=True) - sharp
+    if abs(shift) > 2 * _NOTABLE * std_error:
         yield (
-            f"The density's grid is too coarse: it moves the estimate by about {grid_error:.2g}. "
-            "Raise its points."
+            "The density's grid is too coarse: using every other point moves the estimate by "
+            f"{shift:.2g}. Raise its points."
         )
     if scheme.smoothing.width:
         blur = _mean_derivative(fit, scheme.smoothing, *step) - sharp

@@ -50,7 +50,8 @@ class KernelDensity(SmoothDensity):
     Attributes:
         given: Columns that keep their observed values and shares, so that only the other columns'
             law given them is smoothed. Name the covariates that the functional conditions on.
-        points: The grid points for each other continuous column: 64, or fewer beyond two columns.
+        points: The grid points for each other continuous column: 64, or fewer beyond two columns,
+            or 256 for a lone one with nothing given.
         bandwidth: In each column's own units: a number for all continuous columns, or a dict for
             some. The default is Silverman's rule.
     """

@@ -47,7 +47,8 @@ class Grid:
         continuous = [name for name in rest if is_continuous(data[name])]
         discrete = [name for name in rest if name not in continuous]
         if points is None:
-            points = min(_POINTS, int(_BLOCK ** (1 / max(len(continuous), 1))))
+            most = _POINTS if given or len(continuous) > 1 else 4 * _POINTS
+            points = min(most, int(_BLOCK ** (1 / max(len(continuous), 1))))
             if points < _FEWEST_POINTS:
                 raise InputError(
                     f"A grid can't span {len(continuous)} continuous columns "

@@ -1,0 +1,79 @@
+"""The simulated designs of "Data-Driven Influence Functions for Optimization-Based Causal
+Inference", and their true values by numerical integration. Nothing here uses lpope."""
+
+import numpy as np
+import pandas as pd
+from scipy.special import expit
+from scipy.stats import norm, qmc
+
+ODDS_RATIO = 1.65
+
+
+def piecewise_mean(x, a):
+    """E[Y | A, X] in the design for the mean outcome."""
+    pieces = [-5 * a * x + 3 * (2 * a - 1), 5 * a * x + 3, -5 * a * x]
+    return np.select([x < 0.25, x < 0.5, x < 0.75], pieces, 5 * a * x)
+
+
+def piecewise_sample(n, rng):
+    """The design for the mean outcome, with a logistic propensity and standard normal noise."""
+    x = rng.uniform(size=n)
+    a = rng.binomial(1, expit(np.sin(20 * x) + 0.5))
+    return pd.DataFrame({"x": x, "a": a, "y": piecewise_mean(x, a) + rng.normal(size=n)})
+
+
+def piecewise_truth():
+    """E[Y(1)]. The midpoint rule is exact on each linear piece."""
+    return float(piecewise_mean((np.arange(4) + 0.5) / 4, 1).mean())
+
+
+def _index(x):
+    return np.clip(2 * (expit(0.2 * x) - 0.5), 0, 1).mean(axis=1)
+
+
+def _propensity(index):
+    return expit(-1.4 + 2.8 * index)
+
+
+def _mean(index, a):
+    return 1 + a + (0.5 + a) * index + (0.3 + 0.2 * a) * np.sin(3 * np.pi * index)
+
+
+def _deviation(index, a):
+    return 0.8 - 0.3 * a + (1.5 + a) * index
+
+
+def covariate_names(dimensions):
+    return [f"x{j}" for j in range(dimensions)]
+
+
+def sensitivity_sample(n, dimensions, rng):
+    """The design for the sensitivity bounds: uniform in one dimension, and normal in more."""
+    x = rng.uniform(-2, 2, (n, 1)) if dimensions == 1 else rng.normal(size=(n, dimensions))
+    index = _index(x)
+    a = rng.binomial(1, _propensity(index))
+    y = rng.normal(_mean(index, a), _deviation(index, a))
+    return pd.DataFrame(x, columns=covariate_names(dimensions)).assign(a=a, y=y)
+
+
+def sensitivity_truth(dimensions):
+    """The true bounds, and the upper bound under other readings of the paper's formulas.
+
+    For a normal outcome the bound at x is μ ± (1 − e)(Λ − 1/Λ) σ φ(Φ⁻¹(Λ / (1 + Λ))).
+    """
+    uniform = qmc.Sobol(dimensions, seed=0).random_base2(16)
+    index = _index(4 * uniform - 2 if dimensions == 1 else norm.ppf(uniform))
+    e, mean, deviation = _propensity(index), _mean(index, 1), _deviation(index, 1)
+    odds = ODDS_RATIO
+    margin = (1 - e) * (odds - 1 / odds) * deviation * norm.pdf(norm.ppf(odds / (1 + odds)))
+    # With the scale t free, only β / α binds, and the bound is the fixed point of a weighted mean.
+    alpha, beta, z = e + (1 - e) / odds, e + (1 - e) * odds, np.zeros_like(e)
+    for _ in range(20):
+        z = (beta - alpha) * norm.pdf(z) / (alpha + (beta - alpha) * norm.sf(z))
+    return {
+        "lower": float(np.mean(mean - margin)),
+        "upper": float(np.mean(mean + margin)),
+        "upper, over the treated": float(np.average(mean + margin, weights=e)),
+        "upper, scale t free": float(np.mean(mean + deviation * z)),
+        "upper, over the treated, scale t free": float(np.average(mean + deviation * z, weights=e)),
+    }

@@ -1,0 +1,65 @@
+"""Designs unlike the paper's, on which the defaults of lpope.causal are also measured.
+
+Each returns a sample whose last two columns are the treatment a and the outcome y, and E[Y(1)].
+"""
+
+import numpy as np
+import pandas as pd
+from scipy.special import expit
+
+from benchmarks.paper_designs import piecewise_sample, piecewise_truth
+
+
+def _sample(x, propensity, mean, rng, noise=None):
+    a = rng.binomial(1, propensity)
+    noise = rng.normal(size=len(a)) if noise is None else noise
+    return pd.DataFrame(x).rename(columns=str).assign(a=a, y=mean + a - 1 + noise)
+
+
+def linear(n, rng):
+    """Five linear confounders."""
+    x = rng.normal(size=(n, 5))
+    return _sample(x, expit(0.4 * x.sum(axis=1)), x.sum(axis=1), rng), 0.0
+
+
+def curved(n, rng):
+    """Confounding through a square and a sine."""
+    x = rng.normal(size=(n, 2))
+    bend = x[:, 0] ** 2 - 1 + np.sin(3 * x[:, 1])
+    return _sample(x, 0.15 + 0.7 * expit(bend), 2 * bend, rng), 0.0
+
+
+def interacting(n, rng):
+    """Confounding through the sign of a product, which no additive model sees."""
+    x = rng.uniform(-1, 1, (n, 3))
+    sign = np.sign(x[:, 0] * x[:, 1])
+    return _sample(x, 0.5 + 0.2 * sign, sign, rng), 0.0
+
+
+def mixed(n, rng):
+    """A text covariate whose categories have their own slopes, and a skewed number."""
+    group, income = rng.integers(4, size=n), rng.lognormal(size=n)
+    x = {"group": np.array(list("nesw"))[group], "income": 1e4 * income}
+    slope = (group - 1.5) * np.log(income) + group - 1.5
+    return _sample(x, 0.1 + 0.8 * expit(slope / 2), slope, rng), 0.0
+
+
+def binary(n, rng):
+    """A 0/1 outcome."""
+    x = rng.normal(size=(n, 2))
+    y = rng.binomial(1, expit(2 * x[:, 0] + x[:, 1]))
+    return _sample(x, expit(x[:, 0] - 0.5), 0, rng).assign(y=y), 0.5
+
+
+def heavy_tailed(n, rng):
+    """Noise from Student's t with 3 degrees of freedom."""
+    x = rng.normal(size=(n, 2))
+    return _sample(x, expit(x[:, 0]), x.sum(axis=1), rng, rng.standard_t(3, n)), 0.0
+
+
+def piecewise(n, rng):
+    """The paper's design for the mean outcome."""
+    return piecewise_sample(n, rng), piecewise_truth()
+
+
+DESIGNS = [linear, curved, interacting, mixed, binary, heavy_tailed, piecewise]
