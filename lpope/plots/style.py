@@ -1,0 +1,37 @@
+"""What every figure shares: colours, axes, and labels that stay as their owner wrote them."""
+
+import textwrap
+
+from matplotlib.axes import Axes
+
+# Okabe and Ito's palette, which readers with any common colour blindness can tell apart.
+BLUE = "#0072B2"
+VERMILLION = "#D55E00"
+GREEN = "#009E73"
+ORANGE = "#E69F00"
+SKY = "#56B4E9"
+PURPLE = "#CC79A7"
+YELLOW = "#F0E442"
+BLACK = "#000000"
+GREY = "#767676"
+
+
+def axes(ax: Axes | None, size: tuple[float, float] = (6.0, 4.0)) -> Axes:
+    """The given axes, or those of a new pyplot figure of this size in inches."""
+    if ax is None:
+        # pyplot picks a backend and keeps figures alive, so it is left out until it is needed.
+        from matplotlib import pyplot
+
+        ax = pyplot.subplots(figsize=size, layout="constrained")[1]
+    ax.spines[["top", "right"]].set_visible(False)
+    return ax
+
+
+def plain(label: object, width: int = 32, lines: int = 2) -> str:
+    """A user's label, wrapped and cut to fit, in which `$` doesn't start mathtext."""
+    text = " ".join(str(label).split())
+    wrapped = textwrap.wrap(text, width)
+    if len(wrapped) > lines:
+        # Long names, such as paths, often differ only at the end.
+        wrapped = [*wrapped[: lines - 1], f"…{text[1 - width :]}"]
+    return "\n".join(wrapped).replace("$", r"\$")
