@@ -1,0 +1,92 @@
+"""Figures for debiased functionals: the (ε, λ) map, and bounds against the odds ratio."""
+
+from collections.abc import Callable
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.colors import LogNorm
+from matplotlib.ticker import LogLocator, NullLocator
+
+from lpope.causal.sensitivity import SensitivitySweep
+from lpope.errors import InputError, listing
+from lpope.estimate import formatter
+from lpope.plots.style import BLACK, BLUE, GREY, VERMILLION, axes, plain
+
+
+def step_map(table: pd.DataFrame, *, ax: Axes | None = None) -> Axes:
+    """Draw the table of `lpope.gateaux.step_table`. Choose ε and λ inside the dark region.
+
+    Each cell shows its `error` if the table has that column. Otherwise it shows the estimate, and
+    its colour is the distance from the plateau: the two neighbouring steps that agree best at the
+    least smoothing.
+    """
+    _require(table, ["epsilon", "smoothing", "value", "std_error"], "lpope.gateaux.step_table")
+    number: Callable[[float], str]
+    if "error" in table:
+        shown = shade = table.pivot_table("error", "smoothing", "epsilon", dropna=False)
+        label, number = "Mean absolute error of the influence values", "{:.2g}".format
+        largest = float(table["error"].max()) or 1.0
+        norm = LogNorm(np.clip(table["error"].min(), largest * 1e-12, largest / 10), largest)
+    else:
+        shown = table.pivot_table("value", "smoothing", "epsilon", dropna=False)
+        centre, scale = _plateau(shown.iloc[0]), float(table["std_error"].median()) or 1.0
+        shade = (shown - centre).abs() / scale
+        label, norm = "Distance from the plateau, in standard errors", LogNorm(1e-3, 1.0)
+        number = formatter(scale, centre)
+    rows, columns = shown.shape
+    ax = axes(ax, (max(6.0, 2 + 0.85 * columns), max(4.0, 1 + 0.4 * rows)))
+    shades = np.clip(shade.to_numpy(float), norm.vmin, norm.vmax)
+    image = ax.imshow(shades, norm=norm, cmap="viridis", origin="lower", aspect="auto")
+    for (row, column), value in np.ndenumerate(shown.to_numpy(float)):
+        if np.isfinite(value):
+            ink = BLACK if norm(shades[row, column]) > 0.55 else "white"
+            ax.text(column, row, number(value), ha="center", va="center", color=ink, size="small")
+    ax.set_xticks(range(columns), [f"{epsilon:g}" for epsilon in shown.columns])
+    ax.set_yticks(range(rows), [f"{smoothing:g}" for smoothing in shown.index])
+    ax.set(xlabel="Step ε", ylabel="Smoothing λ, in standard deviations")
+    ax.figure.colorbar(image, ax=ax, label=label)
+    return ax
+
+
+def sensitivity(table: pd.DataFrame | SensitivitySweep, *, ax: Axes | None = None) -> Axes:
+    """Draw the bounds and their interval against the odds ratio Λ.
+
+    Takes the `table` of `lpope.causal.sensitivity_sweep`, or the whole sweep, which adds its
+    threshold and the point at which the bounds reach it.
+    """
+    sweep = table if isinstance(table, SensitivitySweep) else None
+    frame = table.table if isinstance(table, SensitivitySweep) else table
+    _require(frame, ["odds_ratio", "lower", "upper", "low", "high"], "sensitivity_sweep")
+    frame, ax = frame.sort_values("odds_ratio"), axes(ax)
+    odds = frame["odds_ratio"]
+    band = f"{100 * sweep.confidence:g}% interval" if sweep else "Confidence interval"
+    ax.plot(odds, frame["upper"], "^-", color=VERMILLION, markersize=4, label="Upper bound")
+    ax.plot(odds, frame["lower"], "v-", color=BLUE, markersize=4, label="Lower bound")
+    ax.fill_between(odds, frame["low"], frame["high"], color=GREY, alpha=0.2, lw=0, label=band)
+    if sweep:
+        ax.axhline(sweep.threshold, color=BLACK, linestyle=":", linewidth=1)
+        if sweep.tipping_point is not None:
+            label = f"Reaches {sweep.threshold:g} at Λ = {sweep.tipping_point:.3g}"
+            ax.plot(sweep.tipping_point, sweep.threshold, "o", color=BLACK, label=label)
+    if odds.max() > 4 * odds.min():
+        ax.set_xscale("log")
+        ax.xaxis.set_major_locator(LogLocator(base=2))
+        ax.xaxis.set_minor_locator(NullLocator())
+        ax.xaxis.set_major_formatter("{x:g}")
+    ax.set(xlabel="Odds ratio Λ of hidden confounding")
+    ax.set(ylabel=plain(sweep.name, 44) if sweep else "Bounds on the estimand")
+    ax.legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=2, frameon=False)
+    return ax
+
+
+def _plateau(values: pd.Series) -> float:
+    values = values.dropna()
+    return float(values.iloc[values.diff().abs().fillna(np.inf).argmin()])
+
+
+def _require(table: object, columns: list[str], source: str) -> None:
+    if not isinstance(table, pd.DataFrame) or table.empty or not set(columns) <= set(table):
+        raise InputError(
+            f"This plot needs the table from {source}, with the columns {listing(columns)}."
+        )
