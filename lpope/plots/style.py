@@ -3,6 +3,7 @@
 import textwrap
 
 from matplotlib.axes import Axes
+from matplotlib.transforms import ScaledTranslation
 
 # Okabe and Ito's palette, which readers with any common colour blindness can tell apart.
 BLUE = "#0072B2"
@@ -27,9 +28,23 @@ def axes(ax: Axes | None, size: tuple[float, float] = (6.0, 4.0)) -> Axes:
     return ax
 
 
+def legend_below(ax: Axes, columns: int = 3) -> None:
+    """Put the legend under the horizontal axis's label, where it hides neither data nor a title."""
+    if ax.get_legend_handles_labels()[0]:
+        lowered = ax.transAxes + ScaledTranslation(0, -0.5, ax.figure.dpi_scale_trans)
+        ax.legend(
+            loc="upper center",
+            bbox_to_anchor=(0.5, 0),
+            bbox_transform=lowered,
+            ncols=columns,
+            frameon=False,
+            fontsize="small",
+        )
+
+
 def plain(label: object, width: int = 32, lines: int = 2) -> str:
     """A user's label, wrapped and cut to fit, in which `$` doesn't start mathtext."""
-    text = " ".join(str(label).split())
+    text = " ".join("".join(c if c.isprintable() else " " for c in str(label)).split())
     wrapped = textwrap.wrap(text, width)
     if len(wrapped) > lines:
         # Long names, such as paths, often differ only at the end.

@@ -1,0 +1,37 @@
+"""The options that several commands take."""
+
+from pathlib import Path
+from typing import Annotated
+
+from typer import Option
+
+Json = Annotated[bool, Option("--json", help="Print the result as one JSON object.")]
+Gamma = Annotated[float, Option(metavar="G", help="The discount factor, from 0 to 1.")]
+Level = Annotated[float, Option(metavar="P", help="The level of the intervals.")]
+Constraints = Annotated[
+    list[str] | None,
+    Option(
+        "--constraint",
+        metavar="TEXT",
+        help='A limit on an expected discounted total, such as "2*hole + fuel <= 0.5", '
+        '"falls: arrivals([5, 7]) <= 0.03" or "visits(actions=[1]) >= 2". Repeat it for more.',
+    ),
+]
+RewardRange = Annotated[
+    tuple[float, float] | None,
+    Option(
+        metavar="LOW HIGH",
+        help="The least and the most that one step can pay. Intervals then assume nothing else "
+        "about actions that were never logged.",
+    ),
+]
+Cluster = Annotated[
+    bool,
+    Option(
+        "--cluster", help="Cluster standard errors by episode, for logs that may not be Markov."
+    ),
+]
+Report = Annotated[
+    Path | None,
+    Option(metavar="FILE", help="Also write one self-contained HTML page, with figures."),
+]

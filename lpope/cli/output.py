@@ -1,0 +1,109 @@
+"""Runs a command: its result to standard output, its warnings and errors to standard error."""
+
+import json
+import math
+import re
+import shutil
+import sys
+import textwrap
+import warnings
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, replace
+from typing import Any
+
+from lpope.cli.wording import with_flags
+from lpope.errors import InfeasibleError, LpopeError
+
+BAD_INPUT = 2
+NO_POLICY = 3
+
+# Gymnasium colours its warnings, and heads them with a word of its own.
+_DECORATION = re.compile(r"\x1b\[[\d;]*m(WARN: )?")
+_FOR_DEVELOPERS = DeprecationWarning, PendingDeprecationWarning, ImportWarning, ResourceWarning
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """What a command found.
+
+    Attributes:
+        text: The result for a reader, without its warnings.
+        record: The result for --json, likewise.
+        status: The exit status.
+    """
+
+    text: str
+    record: dict[str, Any]
+    status: int = 0
+
+
+def run(work: Callable[[], Outcome], as_json: bool) -> int:
+    """Do the work, print what came of it, and return the exit status."""
+    with warnings.catch_warnings(record=True) as raised:
+        warnings.simplefilter("always")
+        try:
+            outcome: Outcome | Exception = work()
+        except BrokenPipeError:
+            raise  # The reader has had enough, which typer takes quietly.
+        except (LpopeError, OSError, MemoryError) as error:
+            outcome = error
+    doubts = _distinct(raised)
+    if isinstance(outcome, Outcome):
+        record = _strict(outcome.record | {"warnings": doubts})
+        if text := json.dumps(record, indent=2, allow_nan=False) if as_json else outcome.text:
+            print(text, flush=True)
+    # Warnings come before an error too, since they often hold its cause.
+    for doubt in doubts:
+        tell(f"Warning: {doubt}")
+    if isinstance(outcome, Outcome):
+        return outcome.status
+    tell(f"Error: {with_flags(str(outcome)) or 'There is not enough memory.'}")
+    return NO_POLICY if isinstance(outcome, InfeasibleError) else BAD_INPUT
+
+
+def tell(message: str) -> None:
+    """Print to standard error: on one line for a program, and wrapped for a terminal."""
+    if sys.stderr.isatty():
+        width = min(shutil.get_terminal_size().columns, 100)
+        message = textwrap.fill(
+            message, width, subsequent_indent="  ", break_on_hyphens=False, break_long_words=False
+        )
+    print(message, file=sys.stderr)
+
+
+def summary(result: Any, *arguments: Any) -> str:
+    """A result's summary without its warnings, which `run` prints."""
+    return str(replace(result, warnings=()).summary(*arguments))
+
+
+def interval_record(estimate: Any, level: float = 0.95) -> dict[str, float]:
+    """The four numbers by which every estimate is given."""
+    low, high = estimate.confidence_interval(level)
+    return {"value": estimate.value, "std_error": estimate.std_error, "low": low, "high": high}
+
+
+def table_text(heading: str, records: list[dict[str, Any]]) -> str:
+    """Records as a table under a heading. Their leading texts name the rows."""
+    import pandas as pd
+
+    from lpope.estimate import table_lines
+
+    table = pd.DataFrame(records)
+    names = [key for key, value in records[0].items() if isinstance(value, str)]
+    table.index = [" - ".join(row) for row in table[names].itertuples(index=False)]
+    return "\n".join([heading, *table_lines(table.drop(columns=names))])
+
+
+def _distinct(raised: Iterable[warnings.WarningMessage]) -> list[str]:
+    texts = (str(w.message) for w in raised if not issubclass(w.category, _FOR_DEVELOPERS))
+    return list(dict.fromkeys(with_flags(_DECORATION.sub("", text)) for text in texts))
+
+
+def _strict(value: Any) -> Any:
+    """Plain Python values, with None for the numbers that JSON lacks."""
+    if isinstance(value, dict):
+        return {key: _strict(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_strict(item) for item in value]
+    value = value.item() if hasattr(value, "item") else value
+    return None if isinstance(value, float) and not math.isfinite(value) else value

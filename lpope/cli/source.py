@@ -1,0 +1,98 @@
+"""The logs that a command reads, and the flags that say how."""
+
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+from typer import Argument, Option
+
+from lpope.errors import InputError
+
+if TYPE_CHECKING:
+    from lpope.logs import Logs
+
+
+@dataclass(frozen=True)
+class Source:
+    """The arguments of `read_logs`, as they were typed."""
+
+    logs: Annotated[
+        list[str],
+        Argument(
+            metavar="LOGS",
+            help="Files (CSV, TSV, Parquet, JSON Lines, NPZ, workbooks), a folder, or - for "
+            "standard input.",
+        ),
+    ]
+    columns: Annotated[
+        list[str] | None,
+        Option(
+            metavar="ROLE=NAME",
+            help="The logs' columns, where their names aren't recognized: reward=profit, or "
+            "state=x,y for several, or count=none if no column has that role. May be repeated.",
+        ),
+    ] = None
+    terminal_states: Annotated[
+        list[str] | None,
+        Option(
+            metavar="STATES",
+            help="The states that end an episode, such as 5,7,11; or unlogged for those that never "
+            "act; or last if each episode's last row ends it; or none.",
+        ),
+    ] = None
+    initial: Annotated[
+        str | None,
+        Option(
+            metavar="START",
+            help="The start distribution, in place of the logged starts: a state, a list such as "
+            "0=0.5,1=0.5, or a file with the columns state and probability.",
+        ),
+    ] = None
+    encoding: Annotated[
+        str | None,
+        Option(metavar="NAME", help="For text that is neither Unicode nor Windows-1252."),
+    ] = None
+    stream: Annotated[
+        bool | None,
+        Option(
+            "--stream/--no-stream",
+            help="Tally the rows as they pass, or hold them in memory. By default, files of more "
+            "than five million rows are streamed.",
+            show_default=False,
+        ),
+    ] = None
+
+    @property
+    def name(self) -> str:
+        """The logs in a few words, without the folders that they are in."""
+        first = "standard input" if self.logs[0] == "-" else Path(self.logs[0]).absolute().name
+        return first + (f" and {len(self.logs) - 1:,} more" if len(self.logs) > 1 else "")
+
+    def read(self) -> "Logs":
+        """The validated logs."""
+        from lpope.cli import values
+        from lpope.logs import read_logs
+
+        return read_logs(
+            self.logs[0] if len(self.logs) == 1 else self.logs,
+            columns=values.columns(self.columns) if self.columns else None,
+            terminal_states=(
+                values.terminal_states(self.terminal_states) if self.terminal_states else None
+            ),
+            initial=None if self.initial is None else values.initial(self.initial),
+            encoding=self.encoding,
+            stream=self.stream,
+        )
+
+    def check_outputs(self, *outputs: Path | None, policies: tuple[str, ...] = ()) -> None:
+        """Refuse, before the work is done, to write over an input or one output over another."""
+        taken = {Path(name).resolve() for name in (*self.logs, *policies, self.initial) if name}
+        for output in filter(None, outputs):
+            if str(output) == "-":
+                raise InputError("Standard output carries the result. Name a file in place of -.")
+            if output.resolve() in taken:
+                raise InputError(
+                    f"Won't write {output}: this command also reads or writes it. Choose another "
+                    "name."
+                )
+            taken.add(output.resolve())

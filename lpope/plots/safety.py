@@ -1,0 +1,58 @@
+"""What safety costs."""
+
+from collections.abc import Mapping
+from itertools import cycle
+from typing import Any
+
+import pandas as pd
+from matplotlib.axes import Axes
+
+from lpope.plots.checks import require_table
+from lpope.plots.style import (
+    BLACK,
+    BLUE,
+    GREEN,
+    GREY,
+    ORANGE,
+    PURPLE,
+    VERMILLION,
+    axes,
+    legend_below,
+    plain,
+)
+
+_POINTS = ("D", GREEN), ("s", VERMILLION), ("^", ORANGE), ("P", PURPLE)
+
+
+def frontier(
+    table: pd.DataFrame,
+    *,
+    limit: float | None = None,
+    points: Mapping[Any, tuple[float, float]] | None = None,
+    ax: Axes | None = None,
+) -> Axes:
+    """The optimal value against a constraint's limit.
+
+    Args:
+        table: What `lpope.frontier` returns.
+        limit: A limit to mark.
+        points: Policies to mark, each as `name: (cost, value)`.
+        ax: Where to draw, by default on a new figure.
+    """
+    require_table(table, "limit value feasible", "frontier")
+    total = table.attrs.get("constraint", "the cost").removesuffix(" limit").rstrip("<>= ")
+    table = table.sort_values("limit")
+    ax = axes(ax)
+    ax.plot(table["limit"], table["value"], ".-", color=BLUE, label="best value at each limit")
+    if len(beyond := table.loc[~table["feasible"], "limit"]):
+        floor, along = [0.03] * len(beyond), ax.get_xaxis_transform()
+        ax.plot(beyond, floor, "x", color=GREY, transform=along, label="no policy meets it")
+    if limit is not None:
+        ax.axvline(limit, color=BLACK, linestyle="--", linewidth=1, label=f"limit {limit:g}")
+    for (name, point), (marker, colour) in zip((points or {}).items(), cycle(_POINTS)):
+        # A legend drops a label that begins with an underscore, so a zero-width space leads.
+        ax.plot(*point, marker, color=colour, ms=8, mec="white", label=f"\u200b{plain(name, 28)}")
+    ax.set(xlabel=f"Discounted total of {plain(total, 40, 1)}", ylabel="Value")
+    ax.locator_params(axis="x", nbins=6)
+    legend_below(ax, 2)
+    return ax
