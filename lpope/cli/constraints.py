@@ -21,6 +21,8 @@ from lpope.mdp.constraints import Constraint, Expression, arrivals, cost, visits
 
 _Value: TypeAlias = Expression | float
 
+# A colon within quotes or brackets belongs to a label.
+_NAME = r"([^:\"'`(]|\([^:()]*\))+:"
 _NUMBER = r"(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?"
 _COLUMN = r"[^\W\d][\w.]*( +\w[\w.]*)*"
 _SENSES = {"<=": operator.le, ">=": operator.ge, "==": operator.eq}
@@ -43,7 +45,7 @@ def parse_constraints(texts: Iterable[str] | None) -> list[Constraint]:
 
 class _Parser(Scanner):
     def constraint(self) -> Constraint:
-        name = self.take(r"[^:\"'`(<>=]+:")
+        name = self.take(_NAME)
         left = self._sum()
         if self.sees("[<>](?!=)"):
             raise self.error("a constraint can't be strict. Use <= or >=.")

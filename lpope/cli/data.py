@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 from typer import Argument, Context, Option
 
 import lpope
-from lpope.cli.output import Outcome, tell
+from lpope.cli.output import Outcome, check_outputs, tell
 from lpope.cli.source import Source
 from lpope.cli.wording import with_flags
 from lpope.errors import InputError
@@ -78,6 +78,7 @@ def collect(
         raise InputError("--policy optimal and --gamma go together: give both or neither.")
     if not 0 <= explore <= 1:
         raise InputError(f"--explore must be from 0 to 1; got {explore:g}.")
+    check_outputs([policy], None if piped else output)
     made = make(env, **environment_options(option or ()))
     chosen: Any = policy
     if gamma is not None:

@@ -11,7 +11,15 @@ from typer import Option
 
 import lpope
 from lpope.cli.options import Cluster, Constraints, Gamma, Level, Report, RewardRange
-from lpope.cli.output import NO_POLICY, Outcome, interval_record, summary, table_text, tell
+from lpope.cli.output import (
+    NO_POLICY,
+    Outcome,
+    check_outputs,
+    interval_record,
+    summary,
+    table_text,
+    tell,
+)
 from lpope.cli.source import Source
 from lpope.cli.wording import with_flags
 from lpope.errors import InputError, warn
@@ -65,7 +73,7 @@ def evaluate(
     if len(policy) > 1:
         raise InputError("evaluate takes one --policy. For several, use lpope compare.")
     check_level(level, "level")
-    source.check_outputs(report, policies=tuple(policy))
+    check_outputs([*source.paths, *policy], report)
     parsed = parse_constraints(constraints)
     step = None if epsilon is None else values.epsilon(epsilon)
     logs = source.read()
@@ -129,7 +137,7 @@ def compare(
     if len(policies) < 2:
         raise InputError("compare needs two or more policies. Add one, such as --policy logged.")
     check_level(level, "level")
-    source.check_outputs(report, policies=tuple(policies.values()))
+    check_outputs([*source.paths, *policies.values()], report)
     result = lpope.compare(
         source.read(), policies, gamma=gamma, reward_range=reward_range, cluster=cluster
     )
@@ -200,7 +208,7 @@ def optimize(
 
     if plain and (confidence, rarest) != (None, None):
         raise InputError("--plain has no safety test, so it takes no --confidence or --rarest.")
-    source.check_outputs(output, report)
+    check_outputs(source.paths, output, report)
     parsed, logs = parse_constraints(constraints), source.read()
     if confidence is None and not plain:
         confidence = 0.95
@@ -251,7 +259,7 @@ def influence(
     from lpope.cli.constraints import parse_constraints
     from lpope.logs import write_table
 
-    source.check_outputs(output, policies=(policy,))
+    check_outputs([*source.paths, policy], output)
     parsed, step, logs = parse_constraints(constraints), values.epsilon(epsilon), source.read()
     result = lpope.influence(logs, policy, gamma=gamma, constraints=parsed, epsilon=step)
     text, record = summary(result), _fields(result, "value epsilon radius relative_error max_error")

@@ -9,10 +9,11 @@ import textwrap
 import warnings
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
+from pathlib import Path
 from typing import Any
 
 from lpope.cli.wording import with_flags
-from lpope.errors import InfeasibleError, LpopeError
+from lpope.errors import InfeasibleError, InputError, LpopeError
 
 BAD_INPUT = 2
 NO_POLICY = 3
@@ -59,6 +60,20 @@ def run(work: Callable[[], Outcome], as_json: bool) -> int:
         return outcome.status
     tell(f"Error: {with_flags(str(outcome)) or 'There is not enough memory.'}")
     return NO_POLICY if isinstance(outcome, InfeasibleError) else BAD_INPUT
+
+
+def check_outputs(inputs: Iterable[str], *outputs: Path | None) -> None:
+    """Refuse, before the work is done, a file that can't be written or that the command needs."""
+    taken = {Path(name).expanduser().resolve() for name in inputs}
+    for output in filter(None, outputs):
+        target = output.expanduser().resolve()
+        if str(output) == "-":
+            raise InputError("Standard output carries the result. Name a file in place of -.")
+        if target in taken:
+            raise InputError(f"Won't write {output}, which this command also uses. Name another.")
+        if target.is_dir() or not target.parent.is_dir():
+            raise InputError(f"Can't write {output}. Name a file in a folder that exists.")
+        taken.add(target)
 
 
 def tell(message: str) -> None:

@@ -6,8 +6,6 @@ from typing import TYPE_CHECKING, Annotated
 
 from typer import Argument, Option
 
-from lpope.errors import InputError
-
 if TYPE_CHECKING:
     from lpope.logs import Logs
 
@@ -84,15 +82,7 @@ class Source:
             stream=self.stream,
         )
 
-    def check_outputs(self, *outputs: Path | None, policies: tuple[str, ...] = ()) -> None:
-        """Refuse, before the work is done, to write over an input or one output over another."""
-        taken = {Path(name).resolve() for name in (*self.logs, *policies, self.initial) if name}
-        for output in filter(None, outputs):
-            if str(output) == "-":
-                raise InputError("Standard output carries the result. Name a file in place of -.")
-            if output.resolve() in taken:
-                raise InputError(
-                    f"Won't write {output}: this command also reads or writes it. Choose another "
-                    "name."
-                )
-            taken.add(output.resolve())
+    @property
+    def paths(self) -> list[str]:
+        """Whatever may name a file that is read."""
+        return [*self.logs, *filter(None, [self.initial])]

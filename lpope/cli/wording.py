@@ -38,7 +38,7 @@ _RULES: list[tuple[str, str | Callable[[re.Match[str]], str]]] = [
     (r"Bin them first:", "Bin them first, in Python:"),
     (r"Use 'auto'", "Use --epsilon auto"),
     (r"\ba reward range\b", "--reward-range"),
-    (rf"(?:^|(?<=: ))({_CHECKED})(?= (must|starts|gives) )", _flag),
+    (rf"(?:^|(?<=: ))({_CHECKED})(?= (must|starts|gives|names) )", _flag),
     (r"(?<=Pass )(max_steps)\b", _flag),
     (r"(?<=leave )(epsilon)(?= out)", _flag),
     (r"(?<=^As )(initial)\b", _flag),

@@ -87,6 +87,8 @@ def grid_policy(
         headaxislength=3.5,
         headwidth=4,
     )
+    still = ~heading.any(axis=1)
+    ax.scatter(column[still], row[still], 10 + 50 * chance[still], color=BLUE)
     for at in np.ndindex(shape) if max(shape) <= _WIDEST_WITH_TEXT else ():
         _letter(ax, grid, at, GREY)
     return ax
@@ -102,13 +104,13 @@ def _heat_map(numbers: Mapping[Any, float], grid: Grid, name: str, ax: Axes | No
     bar = ax.inset_axes((1 + 0.03 * max(shape) / shape[1], 0, 0.04 * max(shape) / shape[1], 1))
     ax.figure.colorbar(image, cax=bar, label=name)
     size = np.abs(table[np.isfinite(table)]).max(initial=0.0)
-    pattern = "z.2f" if 0.1 <= size < 10 else "z.0f" if 100 <= size < 1e4 else "z.3g"
+    pattern = f"z.{int(size < 10) + int(size < 100)}f" if 0.1 <= size < 1e4 else "z.2g"
     font = "small" if max(shape) <= 6 else "x-small"
     for row, column in np.ndindex(shape) if max(shape) <= _WIDEST_WITH_TEXT else ():
         value, colour = table[row, column], GREY
         if np.isfinite(value):
             colour = "white" if np.asarray(image.norm(value)) < 0.55 else "black"
-            text = format(value, pattern if size >= 0.1 else "z.1g")
+            text = format(value, pattern)
             ax.text(column, row, text, ha="center", va="center", color=colour, size=font)
         _letter(ax, grid, (row, column), colour)
     return ax
@@ -117,7 +119,7 @@ def _heat_map(numbers: Mapping[Any, float], grid: Grid, name: str, ax: Axes | No
 def _board(shape: tuple[int, int], ax: Axes | None) -> Axes:
     rows, columns = shape
     cell = min(0.8, 6 / columns, 5 / rows)
-    ax = axes(ax, (1.8 + cell * columns, 1.0 + cell * rows))
+    ax = axes(ax, (2.2 + cell * columns, 1.0 + cell * rows))
     ax.set(xlabel="Column", ylabel="Row", aspect="equal")
     ax.set(xlim=(-0.5, columns - 0.5), ylim=(rows - 0.5, -0.5))
     ax.spines[:].set_visible(True)

@@ -5,15 +5,16 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from matplotlib.axes import Axes
-from matplotlib.ticker import PercentFormatter
+from matplotlib.ticker import PercentFormatter, ScalarFormatter
 
 from lpope.errors import InputError, listing
 from lpope.estimate import Estimate
 from lpope.ope.evaluation import Evaluation
 from lpope.ope.reliability import THIN
 from lpope.plots.checks import require
-from lpope.plots.style import BLUE, GREY, ORANGE, VERMILLION, axes, legend_below, plain
+from lpope.plots.style import BLUE, ORANGE, VERMILLION, axes, legend_below, plain
 
 
 def estimates(
@@ -53,6 +54,7 @@ def estimates(
     elif truth is not None:
         ax.axvline(truth, color=VERMILLION, linestyle="--", zorder=1, label="exact value")
     _name_rows(ax, [plain(name) for name in rows])
+    ax.xaxis.set_major_formatter(ScalarFormatter(useOffset=False))
     ax.set_xlabel(f"Estimate and {100 * level:g}% interval")
     ax.locator_params(axis="x", nbins=5)
     legend_below(ax)
@@ -85,7 +87,7 @@ def support(result: Evaluation, *, most: int = 10, ax: Axes | None = None) -> Ax
             texts = [f"{count:,} logged" for count in counts[chosen]]
             ax.bar_label(bars, texts, padding=3, fontsize="small")
     names = [
-        f"{plain(state, 22, 1)} → {'no action' if action is None else plain(action, 12, 1)}"
+        f"{plain(state, 22, 1)} → {'no action' if pd.isna(action) else plain(action, 12, 1)}"
         for state, action in zip(pairs["state"], pairs["action"], strict=True)
     ]
     _name_rows(ax, names)
@@ -105,7 +107,7 @@ def size_for(rows: int) -> tuple[float, float]:
 def _draw_interval(ax: Axes, row: int, value: float, ends: tuple[float, float]) -> None:
     across = ax.get_yaxis_transform()  # From 0 to 1 across the axes, and rows down them.
     if not math.isfinite(value):
-        ax.text(0.5, row, "no estimate", transform=across, ha="center", va="center", color=GREY)
+        ax.text(0.02, row, "no estimate", transform=across, va="center", backgroundcolor="white")
         return
     ax.plot([end if math.isfinite(end) else value for end in ends], [row, row], color=BLUE, lw=2)
     ax.plot(value, row, "o", color=BLUE)
