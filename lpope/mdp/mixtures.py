@@ -1,5 +1,6 @@
 """Column generation: the constrained optimum as a mixture of deterministic policies."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -8,11 +9,14 @@ from scipy import sparse
 from lpope.errors import InfeasibleError, SolverError
 from lpope.estimate import Array
 from lpope.lp import LinearProgram, Optimum, Solver, elastic_program
-from lpope.mdp.iteration import Greedy, best_policy
+from lpope.mdp.chain import SMALL
+from lpope.mdp.iteration import Greedy, best_policy, better_policy
 from lpope.mdp.problem import Problem
 
 _ROUNDS = 2000
 _GAP = 1e-10
+
+_Search = Callable[[Problem, Array, Greedy], Greedy]
 
 
 @dataclass(frozen=True)
@@ -24,14 +28,20 @@ class _Member:
     totals: Array
 
 
+def _member(greedy: Greedy) -> _Member:
+    problem = greedy.problem
+    occupancy = greedy.chain.occupancy(problem.initial)
+    totals = [greedy.chosen(table) @ occupancy for table in (problem.rewards, *problem.costs)]
+    actions = greedy.actions.astype(np.min_scalar_type(problem.allowed.shape[1]))
+    return _Member(actions, occupancy, np.array(totals))
+
+
 class Mixtures:
     """A growing pool of policies. A small LP mixes them, and its duals ask for the next one."""
 
     def __init__(self, problem: Problem, first: Greedy) -> None:
         self._problem, self._scales = problem, problem.cost_scales
-        self._pool: list[_Member] = []
-        self.greedy = first
-        self._add(first)
+        self._pool, self.greedy = [_member(first)], first
 
     def solve(self, limits: Array) -> tuple[Array, Array]:
         """The optimal (S, A) occupancy and the (K,) multipliers."""
@@ -43,7 +53,7 @@ class Mixtures:
         return self._occupancy(optimum), optimum.duals[1:] / self._scales
 
     def least_violation(self, limits: Array) -> tuple[Array, Array]:
-        """The occupancy that breaks the limits least, and each constraint's dual in that problem."""
+        """The occupancy that breaks the limits least, and each constraint's dual there."""
         optimum = self._generate(limits, elastic=True)
         return self._occupancy(optimum), optimum.duals[1:]
 
@@ -58,21 +68,20 @@ class Mixtures:
                 return optimum
             weights = np.append(0.0 if elastic else 1.0, -optimum.duals[1:] / self._scales)
             rewards = weights[0] * problem.rewards + np.tensordot(weights[1:], problem.costs, 1)
-            self.greedy = best_policy(problem, rewards, self.greedy)
-            best = max(member.totals @ weights for member in self._pool)
-            totals = self._add(self.greedy).totals
-            if totals @ weights - best <= _GAP * (np.abs(totals) @ np.abs(weights)):
-                self._pool.pop()
+            # Any policy that beats the pool will do. Only the proof that none does needs the best.
+            quick = len(rewards) > SMALL and self._gains(better_policy, rewards, weights)
+            if not (quick or self._gains(best_policy, rewards, weights)):
                 return optimum
         raise SolverError(f"The search for multipliers had not settled after {_ROUNDS:,} rounds.")
 
-    def _add(self, greedy: Greedy) -> _Member:
-        problem, chosen = self._problem, (np.arange(len(greedy.actions)), greedy.actions)
-        occupancy = greedy.chain.occupancy(problem.initial)
-        totals = [table[chosen] @ occupancy for table in (problem.rewards, *problem.costs)]
-        actions = greedy.actions.astype(np.min_scalar_type(problem.allowed.shape[1]))
-        self._pool.append(_Member(actions, occupancy, np.array(totals)))
-        return self._pool[-1]
+    def _gains(self, search: _Search, rewards: Array, weights: Array) -> bool:
+        """Whether the search finds a policy that beats the pool, which it then joins."""
+        self.greedy = search(self._problem, rewards, self.greedy)
+        found, best = _member(self.greedy), max(member.totals @ weights for member in self._pool)
+        if found.totals @ weights - best <= _GAP * (np.abs(found.totals) @ np.abs(weights)):
+            return False
+        self._pool.append(found)
+        return True
 
     def _master(self, limits: Array) -> LinearProgram:
         totals = np.array([member.totals for member in self._pool]).T

@@ -1,6 +1,7 @@
 """Solves a problem's two LPs, by the route that suits its size, and checks the answer."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -25,22 +26,29 @@ class Plan:
     """A primal-dual pair, and the policy that it stands for.
 
     Attributes:
-        occupancy: (S, A) x.
         values: (S,) V, the optimal values of the reward r − λ·C.
         multipliers: (K,) λ, the derivative of `value` in each limit.
         policy: (S, A) proportional to x, and greedy for V where x is zero.
         value: r·x.
         totals: (K,) C x.
-        gap: |μ₀·V + λ·ℓ − r·x|.
+        gap: |μ₀·V + λ·ℓ − r·x|, or a bound on it from the Bellman residuals.
     """
 
-    occupancy: Array
+    _occupancy: Array | Greedy
     values: Array
     multipliers: Array
     policy: Array
     value: float
     totals: Array
     gap: float
+
+    @cached_property
+    def occupancy(self) -> Array:
+        """(S, A) x. Where the residuals certified the policy, it is solved for on first use."""
+        known = self._occupancy
+        if not isinstance(known, Greedy):
+            return known
+        return np.asarray(self.policy * known.chain.occupancy(known.problem.initial)[:, None])
 
 
 class Planner:
@@ -68,7 +76,12 @@ class Planner:
 
     def solve(self, limits: Array | None = None) -> Plan:
         """The optimum at these limits, by default the constraints' own."""
-        limits = self.problem.limits if limits is None else limits
+        problem, greedy = self.problem, self._greedy
+        limits = problem.limits if limits is None else limits
+        if not (self._use_highs or len(limits)) and greedy.gap <= _CERTIFICATE * _size(greedy):
+            policy = indicator(greedy.actions, problem.allowed.shape[1]) * 1.0
+            value = float(problem.initial @ greedy.values)
+            return Plan(greedy, greedy.values, np.zeros(0), policy, value, np.zeros(0), greedy.gap)
         try:
             occupancy, multipliers = self._optimum(limits)
         except InfeasibleError:
@@ -114,7 +127,7 @@ class Planner:
             self._greedy = self._mixtures.greedy
             if not self._use_highs:
                 return occupancy, multipliers
-            used = _leading_pairs(occupancy, self._greedy, np.count_nonzero(multipliers))
+            used = _leading_pairs(occupancy, self._greedy, int(np.count_nonzero(multipliers)))
         elif not self._use_highs:
             return used * self._greedy.chain.occupancy(problem.initial)[:, None], multipliers
         start = policy_basis(problem, used, multipliers != 0)
@@ -163,7 +176,7 @@ class Planner:
         value = float(np.vdot(problem.rewards, occupancy))
         totals = np.tensordot(problem.costs, occupancy, 2)
         gap = abs(problem.initial @ values + multipliers @ limits - value)
-        size = np.abs(values).max() + np.abs(multipliers) @ np.abs(limits)
+        size = _size(self._greedy) + np.abs(multipliers) @ np.abs(limits)
         size += np.vdot(np.abs(problem.rewards), occupancy)
         if not gap <= _CERTIFICATE * size + 1e-9 * np.abs(problem.rewards).max():
             raise SolverError(
@@ -190,6 +203,10 @@ class Planner:
         occupancy = np.zeros(self.problem.allowed.shape)
         occupancy[self.problem.allowed] = np.where(x > _NO_OCCUPANCY / 100, x, 0.0)
         return occupancy
+
+
+def _size(greedy: Greedy) -> float:
+    return float(np.abs(greedy.values).max())
 
 
 def _outward(total: float, sense: str) -> str:

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -11,7 +12,7 @@ from lpope.errors import InputError, listing, warn
 from lpope.estimate import Array, Result, table_lines, warning_lines
 from lpope.mdp.constraints import Constraint, as_constraints
 from lpope.mdp.model import MDP
-from lpope.mdp.planner import FORMS, SOLVERS, Planner
+from lpope.mdp.planner import FORMS, SOLVERS, Plan, Planner
 from lpope.mdp.policy import Policy, PolicyLike, named, tabulate
 from lpope.mdp.problem import Problem, check_gamma, pose, supported
 from lpope.mdp.signals import Signal, resolve, reward_signal
@@ -26,21 +27,27 @@ class Solution(Result):
         gamma: The discount factor.
         state_values: V by state. Under binding constraints it is the value of the reward minus the
             shadow prices times the costs. It is NaN where the policy is undefined or never ends.
-        occupancy: The expected discounted number of visits, by state and action.
         policy: The optimal policy, or the fixed one.
         constraints: By name, each one's `limit`, `total`, `shadow_price`, `binding` and `met`.
-        duality_gap: The difference between the two LPs' values.
+        duality_gap: The difference between the two LPs' values, or a bound on it from the
+            Bellman residuals where HiGHS isn't used.
         warnings: Each doubt about the result, in words.
     """
 
     value: float
     gamma: float
     state_values: pd.Series
-    occupancy: pd.DataFrame
     policy: Policy
     constraints: pd.DataFrame
     duality_gap: float
     warnings: tuple[str, ...]
+    _occupancy: "_Occupancy"
+
+    @cached_property
+    def occupancy(self) -> pd.DataFrame:
+        """The expected discounted number of visits, by state and action."""
+        model = self._occupancy.model
+        return pd.DataFrame(self._occupancy() * model._known, model.states, model.actions)
 
     @property
     def shadow_prices(self) -> pd.Series:
@@ -56,6 +63,18 @@ class Solution(Result):
         """The value, the gap and the constraints in a few lines of text."""
         head = f"Value: {self.value:.6g} (gamma {self.gamma:g}, duality gap {self.duality_gap:.1e})"
         return "\n".join([head, *table_lines(self.constraints), *warning_lines(self.warnings)])
+
+
+@dataclass(frozen=True)
+class _Occupancy:
+    """x on demand: on a large model it can cost as much again as the policy."""
+
+    model: MDP
+    plan: Plan
+    spread: Array | float
+
+    def __call__(self) -> Array:
+        return np.asarray(self.plan.occupancy * self.spread)
 
 
 def solve(
@@ -94,26 +113,26 @@ def solve(
     if fixed is None:
         problem = pose(mdp, gamma, signals, constraints)
         plan = Planner(problem, solver, form).solve()
-        occupancy, prices, undefined = plan.occupancy, plan.multipliers, problem.endless
+        occupancy, prices, undefined = _Occupancy(mdp, plan, 1.0), plan.multipliers, problem.endless
         shown = plan.policy * mdp._known * ~undefined[:, None]
     else:
         spread, undefined = supported(mdp, fixed)
         problem = pose(mdp, gamma, signals, constraints, spread)
         free = replace(problem, constraints=(), costs=problem.costs[:0])
         plan = Planner(free, solver, form).solve()
-        occupancy, prices, shown = plan.occupancy * spread, np.zeros(len(constraints)), fixed
+        occupancy, prices, shown = _Occupancy(mdp, plan, spread), np.zeros(len(constraints)), fixed
         undefined = undefined | problem.endless
-    totals = np.tensordot(problem.costs, plan.occupancy, 2)
+    totals = np.array([np.vdot(cost, plan.occupancy) for cost in problem.costs])
     doubts = [doubt for signal in signals for doubt in signal.doubts]
     return Solution(
         value=plan.value,
         gamma=gamma,
         state_values=pd.Series(np.where(undefined, np.nan, plan.values), mdp.states, name="value"),
-        occupancy=pd.DataFrame(occupancy * mdp._known, mdp.states, mdp.actions, copy=False),
         policy=Policy._from_matrix(mdp.states, mdp.actions, shown),
         constraints=_constraint_table(problem, totals, prices),
         duality_gap=plan.gap,
         warnings=warn(doubts + _guesses(mdp, occupancy, plan.policy if fixed is None else fixed)),
+        _occupancy=occupancy,
     )
 
 
@@ -160,12 +179,12 @@ def _constraint_table(problem: Problem, totals: Array, prices: Array) -> pd.Data
     return pd.DataFrame(columns, constraint_index(problem.constraints))
 
 
-def _guesses(model: MDP, occupancy: Array, policy: Array) -> list[str]:
+def _guesses(model: MDP, occupancy: _Occupancy, policy: Array) -> list[str]:
     """A warning if the value rests on pairs that a fitted model doesn't know."""
     if model._known.all():
         return []
     unknown = (policy * ~model._known).any(axis=1) | ~model._known.any(axis=1)
-    reached = unknown & (occupancy.sum(axis=1) > 1e-12)
+    reached = unknown & (occupancy().sum(axis=1) > 1e-12)
     if not reached.any():
         return []
     return [
