@@ -32,11 +32,15 @@ def check_counts(steps: Steps) -> None:
 
 def spread(steps: Steps, opening: Array | None, found: Findings) -> tuple[Steps, Array | None]:
     """Rows whose transitions are all alike: with one reward, and all starts or none."""
+    if _looks_single(steps):
+        found.record("single", np.zeros(1, int), steps)
+    if any(_looks_averaged(steps, name, values) for name, values in steps.costs.items()):
+        found.record("averaged cost", np.zeros(1, int), steps)
     if opening is not None:
         steps = replace(steps, columns={**steps.columns, "starts": opening})
     if "reward_variance" in steps.columns:
         steps = _two_point_rewards(steps)
-    elif _looks_averaged(steps):
+    elif _looks_averaged(steps, steps.layout.name("reward"), steps.columns["reward"]):
         found.record("averaged", np.zeros(1, int), steps)
     if opening is None:
         return steps, None
@@ -71,9 +75,17 @@ def _doubled(steps: Steps, **halves: tuple[Array, Array]) -> Steps:
     return replace(steps, columns=columns).take(columns["count"] > 0)
 
 
-def _looks_averaged(steps: Steps) -> bool:
-    """Whether the rewards seem to be means of groups, rather than keys that were grouped by."""
-    name = plain(steps.layout.roles["reward"][0])
-    rewards = steps.columns["reward"][steps.columns["count"] > 1]
-    untidy = np.unique(rewards[np.abs(np.round(rewards, 4) - rewards) > 1e-7 * np.abs(rewards)])
-    return "mean" in name or "avg" in name or len(untidy) > max(1, len(rewards) / 20)
+def _looks_averaged(steps: Steps, name: str, values: Array) -> bool:
+    """Whether the values seem to be means of groups, rather than keys that were grouped by."""
+    values = values[(steps.columns["count"] > 1) & np.isfinite(values)]
+    untidy = np.unique(values[np.abs(np.round(values, 4) - values) > 1e-7 * np.abs(values)])
+    return "mean" in plain(name) or "avg" in plain(name) or len(untidy) > max(1, len(values) / 20)
+
+
+def _looks_single(steps: Steps) -> bool:
+    """Whether the counts number the rows, or the rows follow on from each other as steps do."""
+    columns = steps.columns
+    going = ~(columns["terminated"] | columns["truncated"])[:-1]
+    linked = (columns["next_state"][:-1] == columns["state"][1:])[going]
+    numbered = np.mean(np.diff(columns["count"]) == 1) if len(steps) > 10 else 0
+    return bool(numbered > 0.7 or (len(linked) > 10 and linked.mean() > 0.7))

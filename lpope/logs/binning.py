@@ -24,9 +24,12 @@ class Bins:
     """
 
     cuts: tuple[Array, ...]
+    _names: tuple[Hashable, ...]
 
     def __call__(self, observations: Any) -> Any:
         """The state of one observation, or an array of states with None for missing ones."""
+        if isinstance(observations, pd.DataFrame) and set(observations) == set(self._names):
+            observations = observations[list(self._names)]
         values, width = _numbers(observations), len(self.cuts)
         column = isinstance(observations, pd.Series)
         single = values.ndim == 0 or (values.shape == (width,) and not column)
@@ -65,7 +68,7 @@ def discretize(observations: Any, bins: int | Sequence[Any] | Mapping[Hashable, 
             f"bins needs one entry for each of the coordinates {names}; got {bins!r}. "
             "Cut points go in a list of their own, as in bins=[[0.0, 0.5]]."
         )
-    return Bins(tuple(map(_cuts, names, table.T, wanted)))
+    return Bins(tuple(map(_cuts, names, table.T, wanted)), tuple(names))
 
 
 def _cuts(name: Hashable, values: Array, wanted: Any) -> Array:

@@ -12,6 +12,7 @@ from lpope.estimate import Array
 from lpope.logs.columns import Names
 from lpope.logs.labels import (
     COMMA_NUMBER,
+    MISSING,
     PARSABLE,
     as_labels,
     compact,
@@ -20,7 +21,6 @@ from lpope.logs.labels import (
     recode,
     unite,
 )
-from lpope.logs.numeric import MISSING
 from lpope.logs.table import Table, is_text
 
 _WHOLE = r"0|-?[1-9][0-9]{0,17}"
@@ -124,9 +124,11 @@ def _factorize(table: Table, name: Hashable) -> tuple[Array, pd.Index]:
 
 def _refuse_rounded(table: Table, name: Hashable, rounded: Sequence[object] | Array) -> None:
     if len(rounded):
+        column = table.frame[name]
+        row = int(np.argmax((column.str.strip() if is_text(column) else column).isin(rounded[:1])))
         raise InputError(
-            f"{table.name}: column {name!r} holds {show(rounded[0])}, an id that was stored as a "
-            "floating-point number and has lost digits. Export it as text, or as pandas' Int64."
+            f"{table.place(row)}: column {name!r} holds {show(rounded[0])}, an id that was stored "
+            "as a floating-point number and has lost digits. Export it as text, or as Int64."
         )
 
 

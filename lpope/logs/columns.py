@@ -34,7 +34,7 @@ _ALIASES = {
     "next_state": [_each(_NEXT, _STATE) + " sp s2 ns obs2"],
     "terminated": ["terminal terminals termination terminations terminateds isterminal"],
     "truncated": ["truncation truncations truncateds timeout timeouts timelimittruncated trunc"],
-    "done": ["dones isdone islast episodeend"],
+    "done": ["dones isdone islast episodeend episodeterminals"],
     "propensity": ["propensities propensityscore pscore actionprob actionprobability"],
     "count": ["counts cnt count1 countstar", "n"],
     "starts": [],
@@ -129,8 +129,8 @@ def find_roles(names: Names, chosen: Chosen, roles: Sequence[str], source: str) 
     for role in roles:
         if role in _COMPOSITE[1:] and role not in chosen and role not in found:
             group = _components(role, free)
-            if not group and role == "next_state" and "state" in found:
-                group = _successors(found["state"], free)
+            if role == "next_state" and "state" in found:
+                group = _successors(found["state"], free) or _aligned(group, found["state"])
             if group:
                 found[role] = group
     return found
@@ -238,6 +238,17 @@ def _components(role: str, names: Sequence[Hashable]) -> Names:
         return ()
     (group,) = groups.values()
     return tuple(name for _, name in sorted(group, key=lambda x: x[0])) if len(group) > 1 else ()
+
+
+def _aligned(group: Names, state: Names) -> Names:
+    """The next state's columns in the order of the state's, where their suffixes tell it."""
+
+    def suffix(name: Hashable) -> str:
+        match = _COMPONENT.fullmatch(str(name).strip())
+        return plain(match[2] if match else name)
+
+    by_suffix, wanted = {suffix(name): name for name in group}, list(map(suffix, state))
+    return tuple(map(by_suffix.get, wanted)) if sorted(by_suffix) == sorted(wanted) else group
 
 
 def _successors(state: Names, names: Sequence[Hashable]) -> Names:

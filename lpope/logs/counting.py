@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import replace
 from itertools import combinations_with_replacement
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -52,8 +53,9 @@ def add(tallies: Sequence[Tally]) -> Tally:
         for tally, s, a in zip(tallies, state_at, action_at, strict=True)
     ]
     fields = ("state", "action", "next_state", "terminated", "count", "mean", "scatter", "cubes")
-    stacked = {name: np.concatenate([getattr(part, name) for part in moved]) for name in fields}
-    return pool(replace(moved[0], starts=sum(part.starts for part in moved), **stacked))
+    total: dict[str, Any] = {x: np.concatenate([getattr(t, x) for t in moved]) for x in fields}
+    total["starts"] = sum(tally.starts for tally in moved)
+    return pool(replace(moved[0], **total))
 
 
 def relabel(

@@ -6,7 +6,7 @@ import pandas as pd
 from lpope.errors import InputError, show
 from lpope.estimate import Array
 from lpope.logs.findings import Findings
-from lpope.logs.numeric import MISSING
+from lpope.logs.labels import MISSING
 from lpope.logs.plan import Plan, flagged
 from lpope.logs.steps import Steps
 
@@ -27,18 +27,23 @@ def segment(steps: Steps, plan: Plan, found: Findings) -> tuple[Steps, Array]:
         at = np.flatnonzero(broken)
         found.record("unmarked", at + 1, steps)
         found.broke_at.update(steps.states[np.unique(steps.columns["next_state"][at])].tolist())
+    if steps.broken_at:
+        found.counts["unmarked"] += 1
+        found.places.setdefault("unmarked", steps.broken_at)
+        found.broke_at.add(steps.states[steps.columns["next_state"][-1]])
     return steps, np.append(True, marked | broken)
 
 
-def last_beginning(steps: Steps, plan: Plan) -> int:
-    """The position of the first row of the last episode, in rows that are in order."""
+def last_beginning(steps: Steps, plan: Plan) -> tuple[int, bool]:
+    """Where the last episode of ordered rows begins, and whether only the chain breaks there."""
     if not plan.linked:
-        return len(steps) - 1
+        return len(steps) - 1, False
     if steps.episode is not None:
-        changes = steps.episode[1:] != steps.episode[:-1]
+        marked, broken = steps.episode[1:] != steps.episode[:-1], np.zeros(len(steps) - 1, bool)
     else:
-        changes = np.logical_or(*_ends(steps, plan))
-    return len(changes) - int(np.argmax(changes[::-1])) if changes.any() else 0
+        marked, broken = _ends(steps, plan)
+    ends = np.flatnonzero(marked | broken)
+    return (int(ends[-1]) + 1, bool(broken[ends[-1]])) if len(ends) else (0, False)
 
 
 def idle_rows(steps: Steps) -> Array:
@@ -62,7 +67,7 @@ def _flagged_ends(steps: Steps, idle: Array) -> Array:
 
 
 def _ends(steps: Steps, plan: Plan) -> tuple[Array, Array]:
-    """(N − 1,) twice: whether an end is marked after this row, and whether only the chain breaks."""
+    """(N − 1,) twice: whether an end is marked after the row, and whether only the chain breaks."""
     columns, idle = steps.columns, idle_rows(steps)
     has_flags = "terminated" in columns or "done" in columns
     successor = columns.get("next_state")
@@ -96,6 +101,8 @@ def _by_ids(steps: Steps, ids: pd.Index, plan: Plan, found: Findings) -> tuple[S
         restarts |= _reused_across_files(steps, plan, first, ended, found)
     found.record("reused", np.flatnonzero(restarts) + 1, steps)
     first[1:] |= restarts
+    if restarts.any():
+        found.record("copied", _copies(steps, first), steps)
     overrun = ended & ~first[1:] & ~plan.is_terminal(steps, "state")[1:]
     if overrun.any():
         row = int(np.argmax(overrun))
@@ -106,6 +113,15 @@ def _by_ids(steps: Steps, ids: pd.Index, plan: Plan, found: Findings) -> tuple[S
             'several episodes, make it unique or pass columns={"episode": None}.'
         )
     return steps, first
+
+
+def _copies(steps: Steps, first: Array) -> Array:
+    """The first rows of the episodes that only repeat the rows of others with the same id."""
+    heads = np.flatnonzero(first)
+    rows = {role: steps.columns[role] for role in ("state", "action", "reward")}
+    position = np.arange(len(steps)) - heads[np.cumsum(first) - 1]
+    repeats = pd.DataFrame({"id": steps.episode, "position": position, **rows}).duplicated()
+    return np.asarray(heads[np.logical_and.reduceat(repeats.to_numpy(), heads)])
 
 
 def _regroup(
@@ -135,8 +151,8 @@ def _regroup(
             one, other = order[pair], order[pair + 1]
             raise InputError(
                 f"{steps.place(other)}: episode {_id(steps, one)} has the same "
-                f"{steps.layout.name('step')} as at {steps.place(one)}. Remove duplicate rows, give "
-                'each episode its own id, or pass columns={"step": None} to keep the rows\' order.'
+                f"{steps.layout.name('step')} as at {steps.place(one)}. Remove duplicate rows, "
+                'give each episode its own id, or pass columns={"step": None} to keep their order.'
             )
         order = np.where(reused, np.arange(len(code)), order)
     if (np.diff(order) < 0).any():

@@ -13,6 +13,7 @@ import pandas as pd
 from lpope.errors import InputError, show
 from lpope.estimate import Array
 
+MISSING = frozenset(["", "na", "n/a", "#n/a", "<na>", "nan", "none", "null", "\\n"])
 # No leading zeros and no unsigned exponent: 007 and 1e5 are more likely codes than numbers.
 NUMBER = re.compile(r"-?(0|[1-9][0-9]{0,40})(\.[0-9]{1,30})?([eE][-+][0-9]{1,3})?")
 _TRUTH = {"True": True, "False": False, "TRUE": True, "FALSE": False, "true": True, "false": False}
@@ -21,6 +22,7 @@ _SPACED_ARRAY = re.compile(r"\[[-+0-9.e\s]+\]")
 COMMA_NUMBER = re.compile(r"-?(0|[1-9][0-9]*),[0-9]+")
 # Whatever `parse` can change matches this.
 PARSABLE = rf"{NUMBER.pattern}|{'|'.join(_TRUTH)}|[(\['].*"
+_ACTION_PREFIX = re.compile(r"^action[_ .]?(?=.)", re.IGNORECASE)
 _FORMULA_STARTS = ("=", "+", "-", "@")
 
 
@@ -119,7 +121,7 @@ def locate(index: pd.Index, values: Iterable[Any]) -> Array:
 
     A value that isn't there as it stands finds the label that is written the same way, so "3"
     finds 3 and (1, 2) finds "(1, 2)", unless that label is itself among the values. 7 never finds
-    "007".
+    "007". "action_3", as a column of a wide policy table may be called, finds 3.
     """
     wanted = as_labels(values)
     if index.dtype == wanted.dtype == np.int64:
@@ -134,7 +136,11 @@ def locate(index: pd.Index, values: Iterable[Any]) -> Array:
         for i, label in enumerate(labels):
             key = meaning(label)
             alike[key] = -1 if i in taken or key in alike else i
-        found[absent] = [alike.get(meaning(sought[i]), -1) for i in absent]
+        for row in absent:
+            key = meaning(sought[row])
+            if key not in alike and isinstance(key, str):
+                key = meaning(_ACTION_PREFIX.sub("", key))
+            found[row] = alike.get(key, -1)
     return found
 
 
@@ -179,7 +185,7 @@ def spell(labels: Sequence[Hashable]) -> list[str]:
         text = str(label)
         plain = text == text.strip() and text.isprintable() and parse(text) == text
         risky = text.startswith((*_FORMULA_STARTS, "#")) or COMMA_NUMBER.fullmatch(text)
-        if text and plain and not (beside_others or risky):
+        if plain and not (beside_others or risky or text.lower() in MISSING):
             return text
         return "'" + repr('"' + text)[2:]  # The added quote makes repr choose single quotes.
 

@@ -9,6 +9,8 @@ from lpope.logs.labels import meaning
 
 MOST_STATES = 5_000_000
 MOST_PAIRS = 100_000_000
+MOST_COORDINATES = 1_000
+GLANCE = 100_000  # Rows that are enough to tell continuous observations.
 
 
 def check_labels(states: pd.Index, actions: pd.Index, rows: int, source: str) -> None:
@@ -23,9 +25,18 @@ def check_labels(states: pd.Index, actions: pd.Index, rows: int, source: str) ->
             )
     if len(states) > MOST_STATES or len(states) * len(actions) > MOST_PAIRS:
         raise InputError(
-            f"{source} has at least {len(states):,} states and {len(actions):,} actions. The limits "
-            f"are {MOST_STATES:,} states and {MOST_PAIRS:,} pairs. Take ids and times out of the "
-            "state, or merge similar states, for instance with lpope.discretize."
+            f"{source} has at least {len(states):,} states and {len(actions):,} actions. The "
+            f"limits are {MOST_STATES:,} states and {MOST_PAIRS:,} pairs. Take ids and times out "
+            "of the state, or merge similar states, for instance with lpope.discretize."
+        )
+
+
+def check_width(coordinates: int, source: str) -> None:
+    """Refuses observations such as images."""
+    if coordinates > MOST_COORDINATES:
+        raise InputError(
+            f"Each entry of {source} has {coordinates:,} numbers, and the limit is "
+            f"{MOST_COORDINATES:,}. Reduce it to a few features, binned with lpope.discretize."
         )
 
 

@@ -10,14 +10,16 @@ import pyarrow as pa
 
 from lpope.errors import InputError, show
 from lpope.estimate import Array
+from lpope.logs.labels import MISSING
 from lpope.logs.table import Table, is_text
 
-MISSING = frozenset(["", "na", "n/a", "#n/a", "<na>", "nan", "none", "null", "\\n"])
 # Excel writes its truth values in the language of the installation.
 _YES = ["true", "t", "yes", "y", "x", "wahr", "vrai", "verdadero", "vero", "waar", "ja", "oui"]
 _NO = ["false", "f", "no", "n", "falsch", "faux", "falso", "onwaar", "nein", "non"]
 _WORDS = dict.fromkeys(_YES, "1") | dict.fromkeys(_NO, "0") | dict.fromkeys(MISSING, "nan")
 _FLOAT = r"[-+]?(([0-9]+\.?[0-9]*|\.[0-9]+)(e[-+]?[0-9]+)?|inf|infinity|nan)"
+# Left to itself, pandas would also take 31.01.2024 07:00 for a duration.
+_DURATION = r"([0-9]+ days? )?[0-9]+:[0-9]{2}(:[0-9]{2}(\.[0-9]+)?)?|[0-9.]+ ?[a-zA-Z]+"
 _GROUPED = r"[-+]?[1-9][0-9]{{0,2}}([{0}][0-9]{{3}})+"
 
 
@@ -48,6 +50,8 @@ def _typed_numbers(texts: pd.Series, decimal: str) -> tuple[Array, Array, str]:
     """The numbers that the texts mean, which texts are at fault, and how."""
     texts = texts.str.strip().str.lower().str.replace("−", "-")
     worded = texts.isin(_WORDS)
+    if not worded.all():  # Among numbers, a lone x or n is a slip.
+        worded &= texts.str.len() != 1
     texts = texts.mask(worded, texts[worded].map(_WORDS).astype("str"))
     percent = texts.str.endswith("%").to_numpy(bool)
     texts = texts.str.replace("[ \u00a0\u202f]?%$", "", regex=True)
@@ -110,7 +114,7 @@ def read_flags(table: Table, name: Hashable, optional: Array | None = None) -> A
         value = "blank" if blank[row] else show(column.iloc[row])
         raise InputError(
             f"{table.place(row)}: the flag {name!r} is {value}. Use true or false, yes or no, "
-            "1 or 0, or choose another column with columns=."
+            "1 or 0, or remove the line, or choose another column with columns=."
         )
     return np.asarray(yes)
 
@@ -141,6 +145,8 @@ def read_order(table: Table, name: Hashable) -> Array:
         try:
             order = read_numbers(table, name)
         except InputError:
+            if _as_text(column).str.fullmatch(_FLOAT).mean() > 0.5:
+                raise
             column = _times(table, name)
         else:
             _require(table, name, ~np.isfinite(order))
@@ -162,8 +168,10 @@ def _times(table: Table, name: Hashable) -> pd.Series:
     texts = table.frame[name].astype("str").str.strip()
     with suppress(ValueError):
         return pd.to_datetime(texts, format="ISO8601", utc=True)
-    with suppress(ValueError):
-        return pd.to_timedelta(texts)
+    if texts.dropna().str.fullmatch(_DURATION).all():
+        clock = texts.str.replace(r"^([0-9]+:[0-9]+)$", r"\1:00", regex=True)
+        with suppress(ValueError):
+            return pd.to_timedelta(clock)
     readings = []
     for day_first in (False, True):
         with suppress(ValueError), warnings.catch_warnings(action="ignore", category=UserWarning):

@@ -14,7 +14,7 @@ from lpope.logs.counting import add, end_at, pool, relabel
 from lpope.logs.episodes import last_beginning
 from lpope.logs.findings import Findings
 from lpope.logs.labels import locate
-from lpope.logs.limits import check_labels
+from lpope.logs.limits import GLANCE, check_labels
 from lpope.logs.partition import BUCKETS, buckets_of, deal
 from lpope.logs.plan import Plan
 from lpope.logs.report import never_acting
@@ -44,12 +44,13 @@ def cut(carry: Steps | None, chunk: Steps, plan: Plan) -> tuple[Steps, Steps]:
     steps = chunk if carry is None else join([carry, chunk])
     if not len(steps):
         return steps, steps
-    at = last_beginning(steps, plan)
+    at, broken = last_beginning(steps, plan)
     if len(steps) - at > LONGEST_CARRY:
         piece = replace(steps.take(slice(-1)), unfinished=True)
         return piece, replace(steps.take(np.arange(-2, 0)).compacted(), resumed=True)
     rest = steps.take(np.arange(at, len(steps))).compacted()
-    return steps.take(slice(at)), replace(rest, resumed=steps.resumed and not at)
+    piece = replace(steps.take(slice(at)), broken_at=steps.place(at) if broken else "")
+    return piece, replace(rest, resumed=steps.resumed and not at)
 
 
 @dataclass(frozen=True, eq=False)
@@ -178,7 +179,7 @@ def _total(tallies: Iterable[Tally], source: str) -> Tally:
         batch.append(tally)
         if sum(len(part.count) for part in batch[1:]) >= len(batch[0].count):
             batch = [add(batch)]
-            rows = max(int(batch[0].count.sum()), 100_000)
+            rows = max(int(batch[0].count.sum()), GLANCE)
             check_labels(batch[0].states, batch[0].actions, rows, source)
     return add(batch)
 

@@ -1,5 +1,6 @@
 """Reads a policy, or a start distribution, from a table or a file."""
 
+import re
 from collections.abc import Hashable, Mapping
 from dataclasses import replace
 from os import PathLike
@@ -26,6 +27,7 @@ from lpope.logs.numeric import read_numbers
 from lpope.logs.sources import read_table
 from lpope.logs.table import Table
 
+_CHANCE_OF = re.compile(r"(p|pi|prob|probability)[_ ](.+)", re.IGNORECASE)
 _FORMS = (
     "A policy table has the columns state, action and optionally probability, or else state and "
     "a column of probabilities for each action."
@@ -41,7 +43,12 @@ def read_policy_table(
     each action). Probabilities that miss 1 by no more than their rounding are rescaled.
     """
     chosen = check_chosen(columns, POLICY_ROLES)
+    unnamed = "has no column names. If it is an array, load it and pass the result."
+    if isinstance(source, str | PathLike) and Path(source).suffix.lower() == ".npy":
+        raise InputError(f"{source} {unnamed} {_FORMS}")
     table = read_table(source, chosen, encoding)
+    if table.unit == "item" and "reward" in table.frame:  # Named by position, as a log's would be.
+        raise InputError(f"{table.name} {unnamed} {_FORMS}")
     if table.frame.empty:
         raise InputError(f"{table.name} has no rows. {_FORMS}")
     names = tuple(table.frame.columns)
@@ -144,13 +151,13 @@ def _totals(group: Array, probability: Array) -> tuple[Array, Array]:
 def _is_long(table: Table, roles: Mapping[str, Names], chosen: Chosen) -> bool:
     if "action" not in roles:
         return False
-    if "action" in chosen or "probability" in roles:
+    if "action" in chosen:
         return True
     # A column called "a", or "action_0", may hold the probabilities of an action of that name.
     if len(roles["action"]) == 1 and len(plain(roles["action"][0])) > 2:
         return True
     rest = [x for x in table.frame.columns if x not in roles.get("state", ()) and not is_index(x)]
-    return len(rest) < 2 or not _sum_to_one(table, rest)
+    return len(rest) < 2 + ("probability" in roles) or not _sum_to_one(table, rest)
 
 
 def _leading_columns(table: Table, roles: Mapping[str, Names]) -> Names:
@@ -170,7 +177,7 @@ def _read_wide(
     if state_columns is None and isinstance(source, pd.DataFrame) and _sum_to_one(table, names):
         index = pd.Series(as_labels(source.index), index=pd.RangeIndex(len(source)))
         table, state_columns = replace(table, frame=table.frame.assign(state=index)), ("state",)
-    if state_columns is None and isinstance(parse(str(names[0])), str):
+    if state_columns is None and len(table.frame) > 1 and isinstance(parse(str(names[0])), str):
         width = next((k for k in range(1, len(names) - 1) if _sum_to_one(table, names[k:])), 0)
         leading = [name for name in names[:width] if not is_index(name)] or names[:width]
         state_columns = tuple(leading)
@@ -178,7 +185,8 @@ def _read_wide(
     if not state_columns or not rest or (len(rest) == 1 and not _sum_to_one(table, rest)):
         raise InputError(f"Can't find a policy in {table.name}, with {listing(names)}. {_FORMS}")
     states, state = _labels(table, state_columns, "state")
-    header = pd.DataFrame({"action": as_labels(rest)})
+    prefixed = [match[2] for name in rest if (match := _CHANCE_OF.fullmatch(str(name)))]
+    header = pd.DataFrame({"action": as_labels(prefixed if len(prefixed) == len(rest) else rest)})
     actions, action = _labels(replace(table, frame=header), ("action",), "action")
     if len(actions) < len(rest):
         raise InputError(

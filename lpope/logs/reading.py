@@ -7,7 +7,7 @@ from lpope.errors import InputError, warn
 from lpope.logs.cluster import NAME, Partitions, is_dask
 from lpope.logs.columns import LOG_ROLES, Chosen, Layout, check_chosen
 from lpope.logs.findings import Findings
-from lpope.logs.limits import check_labels
+from lpope.logs.limits import GLANCE, check_labels
 from lpope.logs.logs import Logs
 from lpope.logs.pieces import survey
 from lpope.logs.plan import SAMPLE, Plan, Terminal, check_terminal, make_plan
@@ -20,6 +20,11 @@ from lpope.logs.streaming import Stream, chunks_of
 from lpope.logs.transitions import assemble
 
 MOST_HELD_ROWS = 5_000_000
+
+_STREAMED = (
+    "The rows were tallied piece by piece and are not held in memory, so whatever needs whole "
+    "episodes, such as the Markov check, is unavailable. Pass stream=False to hold them."
+)
 
 _Read = tuple[Store, Findings, Plan, Layout]
 
@@ -96,7 +101,12 @@ def _read(source: Source, chosen: Chosen, terminal: Terminal, stream: bool | Non
     for chunk in chunks_of(source, chosen):
         chunks.append(chunk)
         rows += len(chunk)
-        if rows > limit and "count" not in chunk.columns:
+        if "count" in chunk.columns:
+            continue
+        if rows - len(chunk) < GLANCE <= rows and len(chunks) > 1:
+            head = join(chunks)
+            check_labels(head.states, head.actions, rows, source.name)
+        if rows > limit:
             break
     else:
         if not rows:
@@ -109,7 +119,7 @@ def _read(source: Source, chosen: Chosen, terminal: Terminal, stream: bool | Non
     layout = chunks[0].layout
     chunks.clear()
     store, found = survey(Stream(source, chosen, plan), plan, source.name)
-    found.notes["The rows were tallied in a stream, and are not held in memory."] = None
+    found.notes[_STREAMED] = None
     return store, found, plan, layout
 
 
@@ -127,7 +137,9 @@ def _read_dask(frame: Any, chosen: Chosen, terminal: Terminal, stream: bool | No
     # An aggregated table is already a tally, and as small as one.
     if stream is False or plan.form == "counts":
         return _hold(partitions.gathered(), plan)
-    return *survey(partitions, plan, NAME), plan, partitions.layout
+    store, found = survey(partitions, plan, NAME)
+    found.notes[_STREAMED] = None
+    return store, found, plan, partitions.layout
 
 
 def _hold(steps: Steps, plan: Plan) -> _Read:

@@ -9,8 +9,7 @@ from lpope.errors import listing
 from lpope.estimate import Array
 from lpope.logs.columns import Chosen, Layout
 from lpope.logs.findings import Findings
-from lpope.logs.labels import locate
-from lpope.logs.numeric import MISSING
+from lpope.logs.labels import MISSING, locate
 from lpope.logs.plan import Plan
 from lpope.logs.tally import Tally
 
@@ -27,6 +26,7 @@ _NOTES = {
     "blank end": "Episodes whose last next state is blank, read as terminated: {n:,}.",
     "past": "Rows left out because their episode had reached a terminal state: {n:,}, the first "
     "at {at}.",
+    "comment": "Lines that begin with # were skipped as comments, the first at {at}.",
     "propensity": "The propensities are ignored, because some lie outside (0, 1], first at {at}.",
 }
 _DOUBTS = {
@@ -36,7 +36,10 @@ _DOUBTS = {
     "done": "The lone flag {done} was read as termination ({n:,} rows). If it also marks time "
     "limits, values are cut short. Pass terminal_states= with the states that really end an "
     'episode, or columns={{"terminated": {done}}} if there is no time limit.',
-    "assumed end": "No column says how episodes end, so each one's last row was read as terminated. "
+    "unseen end": "The logs don't show the state in which an episode ends, so terminal_states= "
+    "can't tell time limits from terminations, and the flag {done} was read as termination ({n:,} "
+    'rows). Log next_state, or pass columns={{"terminated": {done}}} if there is no time limit.',
+    "assumed end": "No column says how episodes end, so their last rows were read as terminated. "
     'Pass terminal_states="last" if that is right, or add terminated and truncated columns.',
     "broken": "Rows whose next state isn't the state of the episode's following row: {n:,}, the "
     "first at {at}. Rows may be missing or out of order. Name the right episode, step and "
@@ -52,6 +55,13 @@ _DOUBTS = {
     "row of the action that earned it.",
     "empty": "Episodes left out because they begin in a terminal state: {n:,}, the first at {at}. "
     "Check terminal_states=, or pass initial= to count them.",
+    "short": "Some lines have fewer cells than the header, and their last columns were read as "
+    "blank: the first is {at}. If a cell is missing further left, or the file was cut short, "
+    "correct the line. If not, end it with separators.",
+    "hash": "Some lines begin with # but have every cell, and were read as rows: the first is "
+    "{at}. Delete them if they are comments. If not, put quotes around the cell.",
+    "averaged cost": "Some extra columns look like averages, whose spread is lost, so intervals "
+    "for those costs may be too narrow. Group by each cost column, or leave it out.",
     "averaged": "The rewards in column {reward} look like averages, whose spread is lost, so "
     "intervals may be too narrow. Group by the reward, or add its VAR_POP as reward_variance.",
 }
@@ -76,6 +86,18 @@ def report(
             f"Columns that can't be costs, not being all numbers: {listing(found.faults)}."
         )
     doubts = [*layout.doubts, *worded(_DOUBTS), *_end_doubts(found, plan, layout, tally)]
+    if 2 * found.counts["copied"] > found.counts["reused"]:
+        doubts.append(
+            "Episodes that repeat an earlier one, id and all, and were counted again: "
+            f"{found.counts['copied']:,}, the first at {found.places['copied']}. Remove duplicate "
+            "rows, or give each episode its own id."
+        )
+    if found.counts["single"] and "count" not in chosen:
+        doubts.append(
+            f"Each row was weighted by column {names['count']}, though the rows look like single "
+            f'steps. Pass columns={{"count": None}} if they are, and '
+            f'columns={{"count": {names["count"]}}} if not.'
+        )
     if plan.terminal == "unlogged":
         silent = tally.states[never_acting(tally)]
         notes.append(f"States taken as terminal because they never act: {len(silent):,}.")
@@ -87,7 +109,7 @@ def report(
                 f"terminal_states=. Their states look like {listing(tally.states, 3)}."
             )
     if not tally.known_start:
-        doubts += _start_doubts(found, plan, tally)
+        doubts += _start_doubts(found, plan, layout, tally)
     unmarked = not layout.roles.keys() & {"next_state", "truncated", "done"}
     if plan.form == "chain" and unmarked and "terminated" in names and "truncated" not in chosen:
         doubts.append(
@@ -134,15 +156,16 @@ def _end_doubts(found: Findings, plan: Plan, layout: Layout, tally: Tally) -> It
         )
 
 
-def _start_doubts(found: Findings, plan: Plan, tally: Tally) -> Iterator[str]:
+def _start_doubts(found: Findings, plan: Plan, layout: Layout, tally: Tally) -> Iterator[str]:
     if np.count_nonzero(tally.starts) < 2:
         return
-    # Where most episodes begin late, the counter is a clock that they share.
+    # Where most episodes begin late, a time is a clock that they share.
     late = found.counts["late"]
-    if late and (2 * late <= tally.starts.sum() or plan.form == "counter"):
+    if late and (2 * late <= tally.starts.sum() or plan.form == "counter" or not layout.clock):
         yield (
             f"Episodes whose first step is missing, and whose first row was counted as a start: "
-            f"{late:,}, the first at {found.places['late']}. Remove them, or pass initial=."
+            f"{late:,}, the first at {found.places['late']}. Remove them, or pass initial=. If "
+            f"{layout.name('step')} is a clock that all episodes share, rename it to time."
         )
     broke_at = locate(tally.states, found.broke_at)
     if not never_acting(tally)[broke_at[broke_at >= 0]].all():

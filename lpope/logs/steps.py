@@ -11,13 +11,12 @@ from lpope.estimate import Array
 from lpope.logs.coding import read_ids, read_labels
 from lpope.logs.columns import Chosen, Layout, recognize
 from lpope.logs.labels import compact, recode, reconcile, unite
-from lpope.logs.limits import check_labels
+from lpope.logs.limits import GLANCE, check_labels
 from lpope.logs.numeric import read_flags, read_numbers, read_order
 from lpope.logs.table import Table
 
 FLAGS = ("terminated", "truncated", "done")
 PART_SHIFT = 40
-_GLANCE = 100_000  # Rows that are enough to tell continuous observations.
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,9 +30,11 @@ class Steps:
         columns: (N,) arrays by role. Labels are positions, with −1 for blanks.
         costs: (N,) numbers for each numeric extra column, with NaN for blanks.
         faults: Why another column can't be used.
+        oddities: Where each kind of irregular line was first seen.
         one_table: Whether the parts are arbitrary cuts of one table, rather than files.
         resumed: Whether the first row continues an episode of the piece before.
         unfinished: Whether the last row is there only to be looked at, and opens the next piece.
+        broken_at: The first row of the next piece, if only a break in the chain sets it apart.
     """
 
     layout: Layout
@@ -46,9 +47,11 @@ class Steps:
     costs: Mapping[str, Array]
     faults: Mapping[str, str]
     notes: tuple[str, ...]
+    oddities: Mapping[str, str]
     one_table: bool = False
     resumed: bool = False
     unfinished: bool = False
+    broken_at: str = ""
 
     def __len__(self) -> int:
         return len(self.origin)
@@ -73,7 +76,7 @@ class Steps:
         """(N − 1,) whether the following row comes from another file."""
         if not self.several_files:
             return np.zeros(len(self) - 1, bool)
-        return np.diff(self.origin.to_numpy() >> PART_SHIFT) != 0
+        return np.asarray(np.diff(self.origin.to_numpy() >> PART_SHIFT) != 0)
 
     def take(self, rows: slice | Array) -> "Steps":
         """These rows, with the same labels."""
@@ -98,10 +101,10 @@ def decode(table: Table, chosen: Chosen) -> Steps:
     """The table's columns as arrays."""
     layout = recognize(tuple(table.frame.columns), chosen, table.name)
     roles, table = layout.roles, table.without_blank_rows()
-    if len(table.frame) > 2 * _GLANCE:
-        glance = replace(table, frame=table.frame.iloc[:_GLANCE])
+    if len(table.frame) > 2 * GLANCE:
+        glance = replace(table, frame=table.frame.iloc[:GLANCE])
         labels = [read_labels(glance, [roles[role]])[0] for role in ("state", "action")]
-        check_labels(labels[0], labels[1], _GLANCE, table.name)
+        check_labels(labels[0], labels[1], GLANCE, table.name)
     located = [role for role in ("state", "next_state") if role in roles]
     states, positions = read_labels(table, [roles[role] for role in located])
     actions, (action,) = read_labels(table, [roles["action"]])
@@ -130,6 +133,7 @@ def decode(table: Table, chosen: Chosen) -> Steps:
         costs=costs,
         faults=faults,
         notes=(*table.notes, *layout.notes),
+        oddities=table.oddities,
     )
 
 
@@ -179,6 +183,7 @@ def join(chunks: Sequence[Steps]) -> Steps:
         costs={x: np.concatenate([c.costs[x] for c in chunks]) for x in costs if x not in faults},
         faults=faults,
         notes=tuple(dict.fromkeys(note for chunk in chunks for note in chunk.notes)),
+        oddities={x: at for chunk in reversed(chunks) for x, at in chunk.oddities.items()},
     )
 
 

@@ -1,6 +1,7 @@
 """A raw table, or one chunk of it, that knows where its rows came from."""
 
-from dataclasses import dataclass, replace
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import pandas as pd
@@ -18,6 +19,7 @@ class Table:
         decimal: The decimal mark that the file as a whole suggests, if it suggests one.
         part: Which of several files or frames this comes from.
         notes: What was inferred about the file.
+        oddities: Where each kind of irregular line, as `report` names them, was first seen.
     """
 
     frame: pd.DataFrame
@@ -27,6 +29,7 @@ class Table:
     decimal: str = ""
     part: int = 0
     notes: tuple[str, ...] = ()
+    oddities: Mapping[str, str] = field(default_factory=dict)
 
     def place(self, position: int) -> str:
         """Where the row at this position is, for a message."""

@@ -20,6 +20,8 @@ def assemble(steps: Steps, plan: Plan) -> tuple[Held, Findings]:
     """The usable transitions among these rows, and what was found on the way."""
     found = Findings(steps.source, faults=dict(steps.faults), notes=dict.fromkeys(steps.notes))
     found.faults.pop("step", None)
+    found.places |= steps.oddities
+    found.counts.update(list(steps.oddities))
     _require(steps, steps.columns["state"] < 0, "state", "is blank")
     check_counts(steps)
     steps, first = segment(steps, plan, found)
@@ -121,13 +123,15 @@ def _endings(steps: Steps, plan: Plan, last: Array, found: Findings) -> tuple[Ar
         elif "truncated" not in columns and terminal != "last":
             terminated = terminated & (columns["next_state"] < 0) & bool(terminal)
             truncated = columns["done"] & ~terminated & ~listed
+            if "next_state" not in steps.layout.roles:
+                found.record("unseen end", np.flatnonzero(terminated), steps)
     else:
         terminated = last & ~truncated & (columns["next_state"] < 0)
         if "next_state" in steps.layout.roles:
             found.record("blank end", np.flatnonzero(terminated), steps)
         elif isinstance(terminal, tuple):
             terminated = np.zeros(len(steps), bool)
-        elif terminal is None:
+        elif terminal != "last":
             found.record("assumed end", np.flatnonzero(terminated), steps)
         if terminal is None and plan.linked:
             found.record("open end", np.flatnonzero(last & ~terminated & ~truncated), steps)
@@ -174,15 +178,20 @@ def _rows(steps: Steps, plan: Plan, first: Array, found: Findings) -> Rows:
         episode_labels=_distinct(ids) if found.counts["reused"] else ids,
         episode=np.repeat(np.arange(len(heads)), lengths),
         step=step,
-        state=columns["state"],
-        action=columns["action"],
-        reward=columns["reward"],
-        next_state=columns["next_state"],
-        terminated=columns["terminated"],
-        truncated=truncated,
+        state=_owned(columns["state"]),
+        action=_owned(columns["action"]),
+        reward=_owned(columns["reward"]),
+        next_state=_owned(columns["next_state"]),
+        terminated=_owned(columns["terminated"]),
+        truncated=_owned(truncated),
         propensity=_propensity(steps, found),
         costs=_costs(steps, found),
     )
+
+
+def _owned(values: Array) -> Array:
+    """The values, copied if they are a view of a frame that its owner may go on to change."""
+    return values if values.flags.writeable else values.copy()
 
 
 def _distinct(ids: pd.Index) -> pd.Index:
@@ -198,7 +207,7 @@ def _propensity(steps: Steps, found: Findings) -> Array | None:
         return None
     faulty = np.flatnonzero(~((propensity > 0) & (propensity <= 1 + 1e-6)))
     found.record("propensity", faulty, steps)
-    return None if len(faulty) else propensity
+    return None if len(faulty) else _owned(propensity)
 
 
 def _costs(steps: Steps, found: Findings) -> dict[str, Array]:
@@ -211,4 +220,4 @@ def _costs(steps: Steps, found: Findings) -> dict[str, Array]:
                 f"{steps.place(int(np.argmin(finite)))}: the cost in column {name!r} is not a "
                 "finite number. Fill it in, with 0 where there was no cost."
             )
-    return {name: steps.costs[name] for name in found.costs}
+    return {name: _owned(steps.costs[name]) for name in found.costs}

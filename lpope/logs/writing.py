@@ -9,6 +9,7 @@ import shutil
 import uuid
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import reduce
 from os import PathLike
 from pathlib import Path
 
@@ -107,7 +108,17 @@ def _write_parquet(frame: pd.DataFrame, path: Path) -> None:
 
 def _write_json_lines(frame: pd.DataFrame, path: Path, compression: str | None) -> None:
     # pandas' own writer rounds to 15 digits.
+    fields = [json.dumps(str(name)) + ": " + _json_values(frame[name]) for name in frame]
+    lines = "{" + reduce(lambda left, right: left + ", " + right, fields) + "}\n"
     open_file = {"gzip": gzip.open, "bz2": bz2.open, "xz": lzma.open, None: open}[compression]
-    records = frame.astype(object).where(frame.notna(), None).to_dict("records")
     with open_file(path, "wt", encoding="utf-8") as file:  # type: ignore[operator]
-        file.writelines(json.dumps(x, ensure_ascii=False, default=str) + "\n" for x in records)
+        file.writelines(lines.to_numpy())
+
+
+def _json_values(column: pd.Series) -> pd.Series:
+    if column.dtype == np.float64:
+        return column.astype("str")
+    codes, distinct = pd.factorize(column.array)
+    labels = as_labels(list(distinct)).tolist()
+    texts = [json.dumps(label, ensure_ascii=False, default=str) for label in labels]
+    return pd.Series(pd.array([*texts, "null"], dtype="str").take(codes), column.index)

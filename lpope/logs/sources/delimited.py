@@ -7,16 +7,20 @@ from collections import Counter
 from collections.abc import Iterator, Sequence
 from itertools import chain
 
+import numpy as np
 import pandas as pd
 import pyarrow as pa
 
 from lpope.errors import InputError, listing
-from lpope.logs.columns import Chosen, header_score
+from lpope.logs.columns import Chosen, header_score, is_index
 from lpope.logs.labels import parse
 from lpope.logs.table import Table
 
 _DELIMITERS = ",;\t| "
 _SNIFFED = 60  # Lines among which the header is sought.
+
+# The cells, and the first line of each irregular kind.
+_Parsed = tuple[pd.DataFrame, dict[str, int]]
 
 
 def delimited_tables(blocks: Iterator[str], name: str, chosen: Chosen) -> Iterator[Table]:
@@ -33,17 +37,40 @@ def delimited_tables(blocks: Iterator[str], name: str, chosen: Chosen) -> Iterat
             "semicolons or tabs."
         )
     at = fits[delimiter][0]
-    header = readings[delimiter][at]
+    header = _split(lines[at].removeprefix("# "), delimiter)
+    if _has_row_names(lines[at + 1 : _SNIFFED], delimiter, len(header)):
+        header = ["", *header]
     names, line = column_names(header, name), at + 2
     decimal = _decimal_mark(lines[at + 1 :], delimiter)
     titled = any(line.strip(_DELIMITERS) for line in lines[:at])
     notes = (f"The lines above the header of {name}, line {at + 1}, were skipped.",) * titled
     for block in chain([text.split("\n", at + 1)[-1]], blocks):
-        frame = _parse(block, names, delimiter, name, line)
+        frame, oddities = _parse(block, names, delimiter, name, line)
+        if "#" in block:
+            _note_hashes(block, frame.index, line, oddities)
+        places = {kind: f"{name}, line {number}" for kind, number in oddities.items()}
         line += block.count("\n")
         if lines[at] in block:  # Files that were joined end to end repeat their header.
             frame = frame[(frame.fillna("") != header).any(axis=1)]
-        yield Table(frame, name, "line", spelled=True, decimal=decimal, notes=notes)
+        yield Table(
+            frame, name, "line", spelled=True, decimal=decimal, notes=notes, oddities=places
+        )
+
+
+def _has_row_names(lines: Sequence[str], delimiter: str, width: int) -> bool:
+    """Whether each row begins with a quoted number that the header doesn't name, as R writes."""
+    rows = [_split(line, delimiter) for line in lines]
+    wider = all(len(row) == width + 1 and row[-1] for row in rows)
+    numbered = all(re.match(r'"[0-9]+"', line) for line in lines)
+    return wider and numbered and 1 < len(rows) == len({row[0] for row in rows})
+
+
+def _note_hashes(block: str, rows: pd.Index, line: int, oddities: dict[str, int]) -> None:
+    """Records a line that was read as a row though it begins with #, unless most rows do."""
+    marked = line + np.flatnonzero(pd.Index(block.split("\n"), dtype="str").str.startswith("#"))
+    read = marked[np.isin(marked, rows)]
+    if 0 < len(read) < len(rows) / 2:
+        oddities["hash"] = int(read[0])
 
 
 def find_header(rows: Sequence[Sequence[str]], chosen: Chosen) -> tuple[int, int, int]:
@@ -71,7 +98,8 @@ def column_names(header: Sequence[str], source: str) -> list[str]:
     repeated = [name for name, count in Counter(names).items() if count > 1]
     if repeated:
         raise InputError(
-            f"{source} has more than one column called {listing(repeated)}. Rename or remove one."
+            f"{source} has more than one column called {listing(repeated)}. Rename or remove one, "
+            "or add a header row if there is none."
         )
     return names
 
@@ -93,7 +121,7 @@ def _decimal_mark(lines: Sequence[str], delimiter: str) -> str:
     return "," if delimiter == ";" or (comma and not point and delimiter != ",") else ""
 
 
-def _parse(block: str, names: list[str], delimiter: str, source: str, line: int) -> pd.DataFrame:
+def _parse(block: str, names: list[str], delimiter: str, source: str, line: int) -> _Parsed:
     from pyarrow import csv as arrow_csv
 
     if delimiter != " " and not ('"' in block and ' "' in block):
@@ -113,37 +141,44 @@ def _parse(block: str, names: list[str], delimiter: str, source: str, line: int)
             pass
         else:
             if len(table) == block.count("\n"):
-                return table.to_pandas().set_axis(pd.RangeIndex(line, line + len(table)))
+                return table.to_pandas().set_axis(pd.RangeIndex(line, line + len(table))), {}
     return _parse_irregular(block, names, delimiter, source, line)
 
 
 def _parse_irregular(
     block: str, names: list[str], delimiter: str, source: str, line: int
-) -> pd.DataFrame:
+) -> _Parsed:
     """The slow way, for short rows, comments, line breaks in cells and spaces around quotes."""
     if delimiter == " ":
         block = re.sub(r"(?m)^ +", "", block)
     # The added line ends up inside a cell if a quotation mark is never closed.
     reader = csv.reader(io.StringIO(block + "end"), delimiter=delimiter, skipinitialspace=True)
     rows: dict[int, list[str | None]] = {}
-    at, width = line, len(names)
+    oddities: dict[str, int] = {}
+    at, width, end = line, len(names), line + block.count("\n")
+    named = max((i + 1 for i, name in enumerate(names) if not is_index(name)), default=0)
     unclosed = "a quotation mark is never closed. Close it, or double it if it is part of the text."
     try:
         for cells in reader:
-            if any(cell.strip() for cell in cells[width:]) and not cells[0].startswith("#"):
+            short = len(cells) < named and at < end and any(map(str.strip, cells))
+            if cells and len(cells) != width and cells[0].startswith("#"):
+                oddities.setdefault("comment", at)
+            # Where spaces separate, nothing shows which cell is the missing one.
+            elif any(map(str.strip, cells[width:])) or (short and delimiter == " "):
                 raise InputError(
-                    f"{source}, line {at}: there are {len(cells)} cells, but the header has {width}. "
-                    f"Put quotes around cells that contain {delimiter!r}, or name every column."
+                    f"{source}, line {at}: there are {len(cells)} cells, but the header has "
+                    f"{width}. Put quotes around cells that contain {delimiter!r}, and give every "
+                    "column a name and every row all its cells."
                 )
-            if cells and (len(cells) == width or not cells[0].startswith("#")):
-                rows[at] = [
-                    *(cell or None for cell in cells[:width]),
-                    *[None] * (width - len(cells)),
-                ]
+            elif cells:
+                rows[at] = [cell or None for cell in [*cells, *[""] * width][:width]]
+                if short:
+                    oddities.setdefault("short", at)
             at = line + reader.line_num
     except csv.Error as error:
         raise InputError(f"{source}, line {at}: {unclosed}") from error
     last, cells_of_last = rows.popitem()
-    if cells_of_last[0] != "end" or last != line + block.count("\n"):
+    if cells_of_last[0] != "end" or last != end:
         raise InputError(f"{source}, line {last}: {unclosed}")
-    return pd.DataFrame(list(rows.values()), pd.Index(list(rows), dtype="int64"), names, "str")
+    index = pd.Index(list(rows), dtype="int64")
+    return pd.DataFrame(list(rows.values()), index, names, "str"), oddities

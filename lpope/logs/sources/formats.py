@@ -13,7 +13,7 @@ import pandas as pd
 import pyarrow as pa
 
 from lpope.errors import InputError, import_extra, listing
-from lpope.logs.columns import Chosen
+from lpope.logs.columns import Chosen, plain
 from lpope.logs.sources.delimited import column_names, find_header
 from lpope.logs.sources.objects import as_frame, holds_episode, object_table
 from lpope.logs.table import Table
@@ -69,11 +69,20 @@ def workbook_table(path: Path, name: str, chosen: Chosen) -> Table:
         for sheet, rows in sheets.items()
     }
     top = max(fit[1:] for fit in fits.values())
-    best = [x for x, fit in fits.items() if fit[1:] == top or 0 < fit[1] == top[0]]
+    headers = {x: {*map(plain, sheets[x][fit[0]])} - {""} for x, fit in fits.items() if fit[2]}
+    known = headers.get(max(fits, key=lambda sheet: fits[sheet][1:]), set())
+    best = [
+        sheet
+        for sheet, header in headers.items()
+        if fits[sheet][1:] == top
+        or 0 < fits[sheet][1] == top[0]
+        or len(header & known) >= min(3, len(header))
+    ]
     if len(best) > 1 or not top[1]:
         raise InputError(
-            f"{name} must have one sheet with a table and its header; it has {listing(best)}. "
-            "Save each sheet as a file of its own, or choose one with pandas.read_excel."
+            f"{name} must have one sheet with a table and its header; it has "
+            f"{listing(best) or 'none'}. Save each sheet as a file of its own, or choose one with "
+            "pandas.read_excel."
         )
     rows, at = sheets[best[0]], fits[best[0]][0]
     frame = pd.DataFrame(rows[at + 1 :], dtype=object, columns=range(len(rows[at]))).map(_cell_text)
@@ -115,9 +124,15 @@ def _is_step(record: Any) -> bool:
 
 def _document(text: str, name: str) -> Any:
     try:
-        return json.loads(text)
+        document = json.loads(text)
     except json.JSONDecodeError as error:
         raise _bad_json(name, error.lineno, error) from error
+    if isinstance(document, dict) and not any(isinstance(x, list) for x in document.values()):
+        raise InputError(
+            f"{name} holds no list of rows. Save it with an object for each row, as pandas does "
+            'with orient="records", or load it yourself and pass the result.'
+        )
+    return document
 
 
 def _lines(block: str, name: str, first: int) -> dict[int, Any]:

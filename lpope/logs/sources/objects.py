@@ -13,6 +13,7 @@ import pyarrow as pa
 from lpope.errors import InputError, import_extra, listing
 from lpope.logs.columns import LOG_ROLES, Chosen, find_roles
 from lpope.logs.labels import normal
+from lpope.logs.limits import check_width
 from lpope.logs.table import Table
 
 _TUPLES = {
@@ -21,6 +22,10 @@ _TUPLES = {
     5: ("state", "action", "reward", "next_state", "done"),
     6: ("state", "action", "reward", "next_state", "terminated", "truncated"),
 }
+_EPISODE_FIELDS = (
+    *("id", "observations", "actions", "rewards", "infos"),
+    *("terminations", "truncations", "terminated"),
+)
 _NULLABLE = {pa.int64(): pd.Int64Dtype(), pa.uint64(): pd.UInt64Dtype()}
 
 
@@ -58,7 +63,7 @@ def object_table(source: Any, chosen: Chosen, name: str = "") -> Table:
     if isinstance(source, np.ndarray) and source.dtype.names:
         source = {field: source[field] for field in source.dtype.names}
     if isinstance(source, Mapping):
-        return _array_table(source, chosen, name or "the arrays")
+        return _array_table(source, chosen, name or "the dict")
     if hasattr(source, "iterate_episodes"):
         source, name = list(map(_attributes, source.iterate_episodes())), "the Minari dataset"
     elif hasattr(source, "episodes"):
@@ -109,8 +114,7 @@ def holds_episode(record: Mapping[Any, Any], chosen: Chosen, name: str) -> bool:
 
 
 def _attributes(episode: Any) -> dict[str, Any]:
-    names = "id observations actions rewards terminations truncations terminated infos".split()
-    found = {name: getattr(episode, name) for name in names if hasattr(episode, name)}
+    found = {name: getattr(episode, name) for name in _EPISODE_FIELDS if hasattr(episode, name)}
     if "terminated" in found:  # d3rlpy has one flag for the episode, and no other way to end.
         found["truncated"] = not found["terminated"]
     return {"episode" if name == "id" else name: value for name, value in found.items()}
@@ -143,13 +147,18 @@ def _records(items: Sequence[Any], chosen: Chosen, name: str) -> pd.DataFrame:
             "optionally followed by next_state, and then by done or by terminated and truncated."
         )
     frame = pd.DataFrame(dict(zip(names, map(_column, zip(*items, strict=True)), strict=True)))
-    if names in _TUPLES.values() and "next_state" in names:
+    if not hasattr(first, "_fields") and "next_state" in names:
         _check_tuple_order(frame.iloc[:1000], name)
     return frame
 
 
 def _check_tuple_order(frame: pd.DataFrame, name: str) -> None:
     following = list(map(normal, frame["state"].iloc[1:]))
+    if set(map(normal, frame["next_state"])) <= {0, 1} and len(set(following) - {0, 1}) > 1:
+        raise InputError(
+            f"The transitions in {name} look like (state, action, reward, done). Give every "
+            'position, as in columns={"state": 0, "action": 1, "reward": 2, "done": 3}.'
+        )
     third, fourth = (
         sum(x == y for x, y in zip(map(normal, frame[role].iloc[:-1]), following, strict=True))
         for role in ("reward", "next_state")
@@ -185,7 +194,10 @@ def _flatten(key: Hashable, values: Any) -> dict[Hashable, Any]:
         array = array.astype(str) if array.dtype.kind == "S" else array
         if array.ndim < 2:
             return {key: array}
-        parts = list(array.reshape(len(array), int(np.prod(array.shape[1:]))).T)
+        width = int(np.prod(array.shape[1:]))
+        if find_roles((key,), {}, ("state", "action", "next_state"), ""):
+            check_width(width, f"the array {key!r}")
+        parts = list(array.reshape(len(array), width).T)
         if len(parts) == 1:
             return {key: parts[0]}
     return {f"{key}[{i}]": part for i, part in enumerate(parts)}
@@ -200,9 +212,9 @@ def _array_table(arrays: Mapping[Any, Any], chosen: Chosen, name: str) -> Table:
     size = max((lengths[column] for column in needed), default=0)
     if not size or any(lengths[column] != size for column in needed):
         raise InputError(
-            f"Every one of {name} needs one entry per step, but their lengths are "
-            f"{ {column: lengths[column] for column in needed[:12]} }. If they are one episode with "
-            "its final observation, put the dict in a list."
+            f"Each array in {name} needs one entry per step, but their lengths are "
+            f"{ {column: lengths[column] for column in needed[:12]} }. If they are one episode "
+            "with its final observation, put the dict in a list."
         )
     odd = [column for column in columns if lengths[column] != size]
     notes = (f"Arrays without one entry per step were ignored: {listing(odd)}.",) if odd else ()
