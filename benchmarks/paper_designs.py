@@ -3,6 +3,7 @@ Inference", and their true values by numerical integration. Nothing here uses lp
 
 import numpy as np
 import pandas as pd
+from scipy.optimize import brentq
 from scipy.special import expit
 from scipy.stats import norm, qmc
 
@@ -77,3 +78,24 @@ def sensitivity_truth(dimensions):
         "upper, scale t free": float(np.mean(mean + deviation * z)),
         "upper, over the treated, scale t free": float(np.average(mean + deviation * z, weights=e)),
     }
+
+
+def budget_truth(budget):
+    """The upper bound in one dimension when also E[|W − 1| | A = 1] ≤ budget, for one that binds.
+
+    At a price ν for the budget, W is largest where the standard score exceeds some t, least where
+    it is below t − 2 ν e / σ, and 1 between. Bisection finds the t at which W averages 1.
+    """
+    index = _index(np.linspace(-2, 2, 4001)[1::2, None])
+    e, mean, deviation = _propensity(index), _mean(index, 1), _deviation(index, 1)
+    up, down = ODDS_RATIO - 1, 1 - 1 / ODDS_RATIO
+
+    def spent_and_bound(price):
+        gap, t = 2 * price * e / deviation, np.zeros_like(e)
+        for step in 8 / 2 ** np.arange(45):
+            t += step * np.sign(up * norm.sf(t) - down * norm.cdf(t - gap))
+        spent = np.average((1 - e) * 2 * up * norm.sf(t), weights=e)
+        margin = (1 - e) * deviation * (up * norm.pdf(t) + down * norm.pdf(t - gap))
+        return spent, float(np.mean(mean + margin))
+
+    return spent_and_bound(brentq(lambda price: spent_and_bound(price)[0] - budget, 0, 10))[1]

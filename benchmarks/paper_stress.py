@@ -1,6 +1,6 @@
 """Designs unlike the paper's, on which the defaults of lpope.causal are also measured.
 
-Each returns a sample whose last two columns are the treatment a and the outcome y, and E[Y(1)].
+Each of DESIGNS returns a sample that ends in the treatment a and the outcome y, and E[Y(1)].
 """
 
 import numpy as np
@@ -36,6 +36,13 @@ def interacting(n, rng):
     return _sample(x, 0.5 + 0.2 * sign, sign, rng), 0.0
 
 
+def three_way(n, rng):
+    """Confounding through the sign of a product of three, which is beyond the default learner."""
+    x = rng.uniform(-1, 1, (n, 3))
+    sign = np.sign(x.prod(axis=1))
+    return _sample(x, 0.5 + 0.2 * sign, sign, rng), 0.0
+
+
 def mixed(n, rng):
     """A text covariate whose categories have their own slopes, and a skewed number."""
     group, income = rng.integers(4, size=n), rng.lognormal(size=n)
@@ -62,4 +69,17 @@ def piecewise(n, rng):
     return piecewise_sample(n, rng), piecewise_truth()
 
 
-DESIGNS = [linear, curved, interacting, mixed, binary, heavy_tailed, piecewise]
+def two_stages(n, rng):
+    """Two treatments, and the value of giving the first, then the second where x1 > 1.
+
+    Under that regime x1 ~ N(1, 2), so the value is 1 + 1 + E[(x1 − 1)₊] = 2 + 1/√π.
+    """
+    x0 = rng.normal(size=n)
+    a0 = rng.binomial(1, expit(x0 / 2))
+    x1 = x0 + a0 + rng.normal(size=n)
+    a1 = rng.binomial(1, expit((x1 - a0) / 2))
+    y = a0 + x1 + a1 * (x1 - 1) + rng.normal(size=n)
+    return pd.DataFrame({"x0": x0, "a0": a0, "x1": x1, "a1": a1, "y": y}), 2 + 1 / np.sqrt(np.pi)
+
+
+DESIGNS = [linear, curved, mixed, binary, heavy_tailed, piecewise, interacting, three_way]

@@ -1,5 +1,6 @@
 """The features of the default learner, in blocks that are each shrunk by their own amount."""
 
+from itertools import combinations
 from typing import NamedTuple
 
 import numpy as np
@@ -19,7 +20,7 @@ class Basis(NamedTuple):
 
 
 def basis_for(covariates: pd.DataFrame, rng: np.random.Generator) -> Basis:
-    """Linear terms, categories, a curve for each number, pairwise products and radial bumps.
+    """Linear terms, categories, a curve for each number, products, surfaces and radial bumps.
 
     The blocks grow with the number of rows, and don't depend on the covariates' units.
     """
@@ -29,7 +30,8 @@ def basis_for(covariates: pd.DataFrame, rng: np.random.Generator) -> Basis:
     categories = [c - c.mean(axis=0) for c in columns if c.shape[1] > 1]
     linear, ranks = standardized(numeric), (rankdata(numeric, axis=0) - 0.5) / size
     waves = int(np.clip(150 / max(numeric.shape[1], 1), 3, min(max(2 * size ** (1 / 3), 3), 50)))
-    blocks = [linear, *categories, *(_curve(rank, waves) for rank in ranks.T)]
+    curves = [_curve(rank, waves) for rank in ranks.T]
+    blocks = [linear, *categories, *curves, *_surfaces([c for c in curves if c.shape[1]], size)]
     blocks.append(_products(np.hstack([np.clip(linear, -4, 4), *categories])))
     if len(columns) > 1:
         places = np.hstack([standardized(ranks), *categories])
@@ -47,6 +49,15 @@ def _curve(rank: Array, most: int) -> Array:
     levels = len(np.unique(rank))
     k = np.arange(1, min(levels, most + 1) if levels > 2 else 1)
     return np.asarray(np.cos(np.pi * np.outer(rank, k)) / k**1.5)
+
+
+def _surfaces(curves: list[Array], size: int) -> list[Array]:
+    """For each pair of curves, the products of their first waves; none beyond 7 curves."""
+    pairs = list(combinations(curves, 2))
+    most = int(min(np.sqrt(200 / max(len(pairs), 1)), size ** (1 / 3)))
+    if most < 3:
+        return []
+    return [(a[:, :most, None] * b[:, None, :most]).reshape(size, -1) for a, b in pairs]
 
 
 def _products(terms: Array) -> Array:

@@ -6,16 +6,16 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from tqdm import tqdm
 
 from lpope.causal.basis import Basis, basis_for
+from lpope.causal.misfit import misfit_doubts
 from lpope.causal.overlap import cell_doubts, propensity_doubts, stabilized, weight_doubts
 from lpope.causal.ridge import linear_fit, logistic_fit
 from lpope.causal.sequential import Nuisances, followed_so_far, g_formula
 from lpope.causal.study import Rule, Study
-from lpope.errors import InputError, import_extra
+from lpope.errors import InputError, import_extra, progress
 from lpope.estimate import Array
-from lpope.gateaux.columns import as_matrix, cell_codes, split
+from lpope.gateaux.columns import as_matrix, cell_codes, generator, split
 
 
 class Features:
@@ -99,8 +99,9 @@ class Fitter:
         self.outcome: Array = self.frame[study.outcome].to_numpy(float)
         self.cells = [cell_codes(self.frame[history]) for history in study.histories]
         self._outcome_learner, self._propensity_learner = outcome_learner, propensity_learner
-        self._free_to_choose = all(x is None for x in (outcome_learner, propensity_learner, folds))
-        rng = np.random.default_rng(seed)
+        self._has_learner = outcome_learner is not None or propensity_learner is not None
+        self._free_to_choose = folds is None and not self._has_learner
+        rng = generator(seed)
         if folds is None:
             # Small data can't spare a fifth of its rows, and more folds cost it little.
             folds = min(10, len(self.frame)) if len(self.frame) < 500 else 5
@@ -141,19 +142,29 @@ class Fitter:
     def doubts(self, nuisances: Nuisances, rules: Sequence[Rule]) -> Iterator[str]:
         """Each reason to think that the rows which followed the rules can't speak for all."""
         study, followed = self.study, nuisances.followed
+        residuals = nuisances.residuals()
         for stage, history in enumerate(study.histories):
             rows, label = followed[stage], study.describe(rules, stage)
             yield from cell_doubts(self.frame.loc[rows, history], followed[stage + 1, rows], label)
             yield from propensity_doubts(
                 nuisances.raw_chance[stage, rows], np.ones(rows.sum()), label
             )
+            if not self.by_cell(followed):
+                weight = followed[stage + 1, rows] / nuisances.chance[stage, rows]
+                covariates = self.frame.loc[rows, history]
+                yield from misfit_doubts(covariates, residuals[stage, rows], weight, label)
+        if len(self._folds) == 1 and self._has_learner:
+            yield (
+                "With folds=1 a learner is judged on its own training rows. If it can overfit, "
+                "the estimate is biased and the interval too narrow: use 5 folds."
+            )
         yield from weight_doubts(nuisances.weights()[-1], study.describe(rules))
         seen = self.outcome[followed[-1]]
         unusual = len(seen) - np.unique(seen, return_counts=True)[1].max()
         if unusual < min(10, len(seen) / 4):
             yield (
-                f"All but {unusual} of the {len(seen):,} rows with {study.describe(rules)} have "
-                "the same outcome, too little variation for a reliable interval."
+                f"{len(seen) - unusual:,} of the {len(seen):,} rows with {study.describe(rules)} "
+                "have the same outcome, too little variation for a reliable interval."
             )
 
     def _cross_fit(self, features: Features, learner: Any, target: Array, among: Array) -> Array:
@@ -164,7 +175,7 @@ class Fitter:
         return fitted
 
     def _each_fold(self) -> Iterator[tuple[Array, Array]]:
-        return iter(tqdm(self._folds, desc="Cross-fitting", delay=3, leave=False))
+        return iter(progress(self._folds, desc="Cross-fitting"))
 
     def _chance(self, stage: int, at_risk: Array, agrees: Array) -> Array:
         """gₜ, from a model of the treatment itself, which is smooth where the rule isn't."""

@@ -138,13 +138,12 @@ class _Analysis:
             solution = solve(bound, strata)
             plug_in += side * bound.value(strata, solution)
             terms = terms + side * bound.terms(strata, solution, rows)
-            per_law = rows.treated.sum() / (
-                len(strata.mass) if len(strata.mass) < len(terms) else 1
-            )
-            if odds_ratio > 1 and per_law / (1 + odds_ratio) < 5:
+            # Cells each have their own law of the outcome, while fitted strata share one.
+            laws = len(strata.mass) if len(strata.mass) < len(terms) else 1
+            if odds_ratio > 1 and rows.treated.sum() / laws / (1 + odds_ratio) < 5:
                 doubts.append(
-                    "At this odds ratio the bounds rest on the few most extreme outcomes, so they "
-                    "and their intervals are likely too narrow."
+                    f"At odds ratio {odds_ratio:.3g} the bounds rest on the few most extreme "
+                    "outcomes, so they and their intervals are likely too narrow."
                 )
         return OneStepEstimate(
             plug_in=plug_in,
@@ -215,10 +214,8 @@ def sensitivity_sweep(
     effect away. By default the odds ratios run from 1 to past the tipping point, or to 32. The
     other arguments are those of `sensitivity_bounds`.
     """
-    threshold, confidence = (
-        real_number(threshold, "threshold"),
-        check_level(confidence, "confidence"),
-    )
+    threshold = real_number(threshold, "threshold")
+    check_level(confidence, "confidence")
     grid = None if odds_ratios is None else numbers(odds_ratios, "odds_ratios")
     for odds_ratio in grid or ():
         real_number(odds_ratio, "Each of odds_ratios", 1)

@@ -32,10 +32,13 @@ class Nuisances:
         """Wₜ = 1{followed through t} / (g₁ ⋯ gₜ)."""
         return ratio(self.followed[1:], np.cumprod(self.chance, axis=0))
 
+    def residuals(self) -> Array:
+        """Wₜ (Qₜ₊₁ − Qₜ)."""
+        return np.asarray(self.weights() * np.diff(self.values, axis=0))
+
     def terms(self) -> Array:
         """Ψ + φ = Q₁ + Σₜ Wₜ (Qₜ₊₁ − Qₜ). With one stage this is AIPW: μ + A (Y − μ) / e."""
-        steps = self.weights() * np.diff(self.values, axis=0)
-        return np.asarray(self.values[0] + steps.sum(axis=0))
+        return np.asarray(self.values[0] + self.residuals().sum(axis=0))
 
 
 def ratio(top: Array, bottom: Array) -> Array:

@@ -33,6 +33,14 @@ def probe(
     """Each doubt that a few dozen more evaluations of the functional can raise."""
     first = fit.folds[0]
     if scheme.epsilon is not None:
+        support, probability = first.path.distribution.support, first.path.distribution.probability
+        noise = abs(first.path.at(support, probability) - first.path.plug_in)
+        if noise > 1e-12 * abs(first.path.plug_in):
+            yield (
+                f"Two calls of the functional on the same distribution differ by {noise:.2g}, and "
+                "a finite difference divides that by epsilon. Remove its randomness, or its state."
+            )
+            return
         if _needs_ties(first.path, float(influence.std()), scheme.epsilon, rng):
             yield (
                 "The functional conditions on exact values of a continuous column (among "
@@ -111,8 +119,12 @@ def _step_doubts(
     fit: Fit, scheme: Scheme, epsilon: float, influence: Array, std_error: float
 ) -> Iterator[str]:
     """A derivative is linear in the direction, and doesn't depend on the step."""
-    together = _mean_derivative(fit, scheme.smoothing, epsilon, scheme.order)
-    unstable = abs(together - influence.mean()) > _NOTABLE * std_error
+    # Every difference shares the plug-in's rounding error, which only another step reveals.
+    together = [
+        _mean_derivative(fit, scheme.smoothing, step, scheme.order)
+        for step in (epsilon, epsilon / 2)
+    ]
+    unstable = np.abs(np.array(together) - influence.mean()).max() > _NOTABLE * std_error
     for fold in fit.folds:
         for row in np.argsort(-np.abs(influence[fold.rows]))[: 3 if len(fit.folds) == 1 else 1]:
             direction = fold.path.distribution.toward(fold.codes[row], scheme.smoothing)

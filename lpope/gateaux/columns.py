@@ -67,6 +67,11 @@ def real_number(value: object, name: str, least: float = -np.inf) -> float:
     return float(value)
 
 
+def generator(seed: int | None) -> np.random.Generator:
+    """A random generator from the user's seed."""
+    return np.random.default_rng(None if seed is None else whole_number(seed, "seed", 0))
+
+
 def is_numeric(column: pd.Series) -> bool:
     """Whether the column holds real numbers or booleans."""
     return bool(column.dtype.kind in "biuf")

@@ -8,6 +8,7 @@ import pandas as pd
 from lpope.errors import warn
 from lpope.estimate import Array, Estimate
 from lpope.gateaux.checks import probe, variance_doubts
+from lpope.gateaux.columns import generator
 from lpope.gateaux.differences import AnalyticFunctional, Functional
 from lpope.gateaux.distribution import Smoothing
 from lpope.gateaux.folds import Density, Scheme, fit_folds
@@ -40,7 +41,6 @@ def one_step(
     order: int = 1,
     folds: int | None = None,
     check: bool = True,
-    progress: bool = True,
     seed: int | None = 0,
 ) -> OneStepEstimate:
     """Debias any functional, and give it an interval, from its plug-in formula alone.
@@ -62,12 +62,11 @@ def one_step(
         folds: Cross-fitting folds. The default is 5 for a density that is fitted, and 1, meaning
             none, for the empirical distribution or a fixed pair.
         check: Whether to spend a few dozen more evaluations looking for reasons to warn.
-        progress: Whether to show a progress bar once the work has taken two seconds.
         seed: Seeds the folds, a mixture's fit and the checks.
     """
-    scheme, rng = Scheme(epsilon, order, Smoothing(smoothing, kernel)), np.random.default_rng(seed)
+    scheme, rng = Scheme(epsilon, order, Smoothing(smoothing, kernel)), generator(seed)
     fit = fit_folds(functional, data, density, folds, rng)
-    plug_ins, influence = fit.plug_ins(), fit.influence(scheme, progress)
+    plug_ins, influence = fit.plug_ins(), fit.influence(scheme)
     terms = plug_ins - plug_ins[0] + influence
     std_error = standard_error(terms)
     doubts = [*fit.doubts, *(probe(fit, scheme, influence, std_error, rng) if check else ())]

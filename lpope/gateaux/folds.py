@@ -6,9 +6,8 @@ from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
-from tqdm import tqdm
 
-from lpope.errors import InputError
+from lpope.errors import InputError, progress
 from lpope.estimate import Array
 from lpope.gateaux.columns import (
     cell_codes,
@@ -117,13 +116,11 @@ class Fit:
             values[fold.rows] = fold.path.plug_in
         return values
 
-    def influence(self, scheme: Scheme, progress: bool) -> Array:
+    def influence(self, scheme: Scheme) -> Array:
         """For each row of the data, its influence value. Equal rows of a fold share the work."""
         values = self.plug_ins()
         total = sum(len(fold.path.distribution.anchors) for fold in self.folds)
-        with tqdm(
-            total=total, desc="Perturbing", delay=2, leave=False, disable=not progress
-        ) as bar:
+        with progress(total=total, desc="Perturbing") as bar:
             for fold in self.folds:
                 distinct = []
                 for value in fold.influence(scheme):

@@ -5,9 +5,9 @@ from itertools import product
 
 import numpy as np
 import pandas as pd
-from tqdm import tqdm
 
-from lpope.errors import InputError, warn
+from lpope.errors import InputError, progress, warn
+from lpope.gateaux.columns import generator
 from lpope.gateaux.differences import AnalyticFunctional, Functional
 from lpope.gateaux.distribution import Smoothing
 from lpope.gateaux.engine import standard_error
@@ -24,7 +24,6 @@ def step_table(
     kernel: str = "uniform",
     order: int = 1,
     folds: int | None = None,
-    progress: bool = True,
     seed: int | None = 0,
 ) -> pd.DataFrame:
     """`one_step` at each pair (ε, λ), on one fit of the density. Choose where the table is flat.
@@ -37,17 +36,17 @@ def step_table(
         from `lpope.causal` there is also `error`: the mean absolute difference between the finite
         differences and the unsmoothed analytic influence values.
     """
-    fit = fit_folds(functional, data, density, folds, np.random.default_rng(seed))
+    fit = fit_folds(functional, data, density, folds, generator(seed))
     if smoothings is None:
         smoothings = (0.0, 0.1, 0.2, 0.4) if fit.folds[0].path.distribution.axes else (0.0,)
     pairs = product(numbers(epsilons, "epsilons"), numbers(smoothings, "smoothings"))
     schemes = [Scheme(epsilon, order, Smoothing(width, kernel)) for epsilon, width in pairs]
     exact = None
     if isinstance(functional, AnalyticFunctional):
-        exact = fit.influence(Scheme(None, 1, Smoothing()), progress=False)
+        exact = fit.influence(Scheme(None, 1, Smoothing()))
     rows = []
-    for scheme in tqdm(schemes, desc="Steps", delay=2, leave=False, disable=not progress):
-        influence = fit.influence(scheme, progress=False)
+    for scheme in progress(schemes, desc="Steps"):
+        influence = fit.influence(scheme)
         terms = fit.plug_ins() + influence
         row = {
             "epsilon": scheme.epsilon,
