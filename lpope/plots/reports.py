@@ -154,7 +154,7 @@ def _support(result: Evaluation, heading: str) -> str:
 def _with_interval(estimate: Estimate, level: float) -> str:
     low, high = estimate.confidence_interval(level)
     value, first, last = map(formatter(high - low, estimate.value), (estimate.value, low, high))
-    return f"{value}, with a {100 * level:g}% interval from {first} to {last}"
+    return f"{value}, {100 * level:g}% interval {first} to {last}"
 
 
 def _pointer(warnings: Sequence[str]) -> str:
