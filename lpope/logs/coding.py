@@ -142,7 +142,7 @@ def _interpret(
     groups = list(distinct)
     spelled = table.spelled or (not textual[0] and len(groups[0]) > 0)
     if spelled:
-        groups = [values.str.strip() if is_text(values) else values for values in groups]
+        groups = [_tidied(values) if is_text(values) else values for values in groups]
     words = textual[0] and (not spelled or _has_words(groups[0], table.decimal))
     kept, known = [], groups[0]
     for i, values in enumerate(groups):
@@ -160,6 +160,12 @@ def _interpret(
             groups[i] = as_labels([str(x) if isinstance(x, int | float) else x for x in values])
         kept.append(np.where(keep, np.cumsum(keep) - 1, -1))
     return groups, kept
+
+
+def _tidied(texts: pd.Index) -> pd.Index:
+    """The texts without surrounding spaces, and with accents composed, which macOS leaves apart."""
+    texts = texts.str.strip()
+    return texts if texts.str.isascii().all() else texts.str.normalize("NFC")
 
 
 def _has_words(texts: pd.Index, decimal: str) -> bool:

@@ -3,6 +3,8 @@
 import ast
 import math
 import re
+import unicodedata
+from collections import Counter
 from collections.abc import Hashable, Iterable, Sequence
 from decimal import Decimal
 from typing import Any
@@ -23,6 +25,7 @@ COMMA_NUMBER = re.compile(r"-?(0|[1-9][0-9]*),[0-9]+")
 # Whatever `parse` can change matches this.
 PARSABLE = rf"{NUMBER.pattern}|{'|'.join(_TRUTH)}|[(\['].*"
 _ACTION_PREFIX = re.compile(r"^action[_ .]?(?=.)", re.IGNORECASE)
+_WORDS = re.compile(r"[^\W\d_]{3,}([ _-]\w+)*\.?")
 _FORMULA_STARTS = ("=", "+", "-", "@")
 
 
@@ -120,8 +123,8 @@ def locate(index: pd.Index, values: Iterable[Any]) -> Array:
     """Each value's position in the index, or −1.
 
     A value that isn't there as it stands finds the label that is written the same way, so "3"
-    finds 3 and (1, 2) finds "(1, 2)", unless that label is itself among the values. 7 never finds
-    "007". "action_3", as a column of a wide policy table may be called, finds 3.
+    finds 3, (1, 2) finds "(1, 2)" and "Left" finds "left", unless another of the values finds that
+    label too. 7 never finds "007". "action_3", as a wide policy table may call a column, finds 3.
     """
     wanted = as_labels(values)
     if index.dtype == wanted.dtype == np.int64:
@@ -136,11 +139,14 @@ def locate(index: pd.Index, values: Iterable[Any]) -> Array:
         for i, label in enumerate(labels):
             key = meaning(label)
             alike[key] = -1 if i in taken or key in alike else i
-        for row in absent:
-            key = meaning(sought[row])
+        matches = {}
+        for value in {sought[row] for row in absent}:
+            key = meaning(value)
             if key not in alike and isinstance(key, str):
                 key = meaning(_ACTION_PREFIX.sub("", key))
-            found[row] = alike.get(key, -1)
+            matches[value] = alike.get(key, -1)
+        claims = Counter(matches.values())
+        found[absent] = [at if claims[at := matches[sought[row]]] == 1 else -1 for row in absent]
     return found
 
 
@@ -151,8 +157,19 @@ def meaning(label: Hashable) -> Hashable:
     if isinstance(label, str):
         text = label.strip()
         parsed = parse(text.replace(",", ".") if COMMA_NUMBER.fullmatch(text) else text)
-        return meaning(parsed) if isinstance(parsed, tuple) else parsed
-    return label if isinstance(label, int | float) else str(label)
+        return folded(parsed) if isinstance(parsed, str) else meaning(parsed)
+    return label if isinstance(label, int | float) else folded(str(label))
+
+
+def folded(text: str) -> str:
+    """Text without the differences that slips of typing make.
+
+    Case and a last full stop count in anything but words, as they do on a board such as "xX.o".
+    """
+    text = unicodedata.normalize("NFKC", text).strip()
+    if _WORDS.fullmatch(text) and (text[1:].islower() or text.isupper() or text.istitle()):
+        return text.casefold().removesuffix(".")
+    return text
 
 
 def parse(text: str) -> Hashable:
@@ -181,8 +198,10 @@ def spell(labels: Sequence[Hashable]) -> list[str]:
 
     def written(label: Hashable) -> str:
         if isinstance(label, int | float | tuple):
-            return repr(label)
+            return repr(label) if unicodedata.is_normalized("NFC", repr(label)) else ascii(label)
         text = str(label)
+        if not unicodedata.is_normalized("NFC", text):  # Reading would compose its accents.
+            return "'" + ascii('"' + text)[2:]
         plain = text == text.strip() and text.isprintable() and parse(text) == text
         risky = text.startswith((*_FORMULA_STARTS, "#")) or COMMA_NUMBER.fullmatch(text)
         if plain and not (beside_others or risky or text.lower() in MISSING):

@@ -156,7 +156,7 @@ def _is_long(table: Table, roles: Mapping[str, Names], chosen: Chosen) -> bool:
     # A column called "a", or "action_0", may hold the probabilities of an action of that name.
     if len(roles["action"]) == 1 and len(plain(roles["action"][0])) > 2:
         return True
-    rest = [x for x in table.frame.columns if x not in roles.get("state", ()) and not is_index(x)]
+    rest = _chance_columns(table, roles.get("state", ()))
     return len(rest) < 2 + ("probability" in roles) or not _sum_to_one(table, rest)
 
 
@@ -181,7 +181,7 @@ def _read_wide(
         width = next((k for k in range(1, len(names) - 1) if _sum_to_one(table, names[k:])), 0)
         leading = [name for name in names[:width] if not is_index(name)] or names[:width]
         state_columns = tuple(leading)
-    rest = [name for name in names if name not in (state_columns or ()) and not is_index(name)]
+    rest = _chance_columns(table, state_columns or ())
     if not state_columns or not rest or (len(rest) == 1 and not _sum_to_one(table, rest)):
         raise InputError(f"Can't find a policy in {table.name}, with {listing(names)}. {_FORMS}")
     states, state = _labels(table, state_columns, "state")
@@ -196,6 +196,18 @@ def _read_wide(
         return states, state, actions.take(action), _matrix(table, rest)
     except InputError as error:
         raise InputError(f"{error} {_FORMS}") from None
+
+
+def _chance_columns(table: Table, state_columns: Names) -> list[Hashable]:
+    """The columns that would hold probabilities if the table were wide."""
+    others = [name for name in table.frame if name not in state_columns and not is_index(name)]
+    return [name for name in others if not _holds_remarks(table.frame[name])]
+
+
+def _holds_remarks(column: pd.Series) -> bool:
+    """Whether the column is words. Were it an action's, the others would not sum to 1."""
+    cells = column.dropna().astype(str).str.strip().str.lower()
+    return bool(len(cells) and not cells.str.match(r"[-+.,]?[0-9]|(true|yes|x)$").any())
 
 
 def _matrix(table: Table, names: list[Hashable]) -> Array:

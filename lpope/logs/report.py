@@ -9,10 +9,11 @@ from lpope.errors import listing
 from lpope.estimate import Array
 from lpope.logs.columns import Chosen, Layout
 from lpope.logs.findings import Findings
-from lpope.logs.labels import MISSING, locate
+from lpope.logs.labels import MISSING, folded, locate
 from lpope.logs.plan import Plan
 from lpope.logs.tally import Tally
 
+_MOST_TYPED = 10_000
 _FORMS = {
     "counter": "Episodes were found from the restarts of the step counter.",
     "bag": "The rows don't follow on from each other, and were read as separate transitions.",
@@ -117,7 +118,8 @@ def report(
             'would be joined to the next. Pass columns={"truncated": None} if there is no limit, '
             "or add a truncated, episode or step column."
         )
-    doubts += [*_missing_labels(tally.states, "state"), *_missing_labels(tally.actions, "action")]
+    for labels, kind in ((tally.states, "state"), (tally.actions, "action")):
+        doubts += [*_missing_labels(labels, kind), *_twin_labels(labels, kind)]
     return tuple(notes), tuple(doubts)
 
 
@@ -177,12 +179,28 @@ def _start_doubts(found: Findings, plan: Plan, layout: Layout, tally: Tally) -> 
         )
 
 
+def _twin_labels(labels: pd.Index, kind: str) -> Iterator[str]:
+    """A doubt about "left" beside "Left ", among labels that are few enough to have been typed."""
+    if labels.dtype == np.int64 or len(labels) > _MOST_TYPED:
+        return
+    spellings: dict[str, list[str]] = {}
+    for label in labels.tolist():
+        if isinstance(label, str):
+            spellings.setdefault(folded(label), []).append(label)
+    twins = next((group for group in spellings.values() if len(group) > 1), None)
+    if twins:
+        yield (
+            f"The {kind}s {listing(twins)} were kept apart, though they differ only in how they "
+            "are typed. If they are one, spell them alike; if not, give them clearer names."
+        )
+
+
 def _missing_labels(labels: pd.Index, kind: str) -> Iterator[str]:
     """A doubt about a word such as NA among labels that are otherwise numbers."""
     if labels.dtype == object and isinstance(labels[0], int | float):
         words = [x for x in labels if isinstance(x, str) and x.lower() in MISSING - {"none"}]
         if words:
             yield (
-                f"The {kind} {listing(words)} was read as a label, though the others are numbers. "
+                f"The {kind} {listing(words)} was read as a label, though others are numbers. "
                 "If it marks missing data, remove those episodes; if not, give it another name."
             )

@@ -2,16 +2,18 @@
 
 import bz2
 import gzip
+import io
 import json
 import lzma
 import os
 import shutil
 import uuid
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import reduce
 from os import PathLike
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -21,7 +23,12 @@ from lpope.logs.labels import as_labels, recode, spell, unite
 
 FORMAT_KEY = b"lpope"
 FORMAT_VERSION = 1
-_COMPRESSIONS = {".gz": "gzip", ".bz2": "bz2", ".xz": "xz"}
+_COMPRESSORS: dict[str, Callable[[Any], Any]] = {
+    # Without a name, or the archive would hold the draft's.
+    ".gz": lambda raw: gzip.GzipFile("", "wb", 6, raw, mtime=0),
+    ".bz2": lambda raw: bz2.open(raw, "wb"),
+    ".xz": lambda raw: lzma.open(raw, "wb"),
+}
 
 
 def write_table(frame: pd.DataFrame, path: str | PathLike[str]) -> None:
@@ -30,24 +37,28 @@ def write_table(frame: pd.DataFrame, path: str | PathLike[str]) -> None:
     The file appears whole or not at all, and a failure leaves an earlier one as it was.
     """
     name = Path(Path(path).name.lower())
-    compression = _COMPRESSIONS.get(name.suffix)
-    suffix = Path(name.stem).suffix if compression else name.suffix
+    compress = _COMPRESSORS.get(name.suffix)
+    suffix = Path(name.stem).suffix if compress else name.suffix
     if suffix not in (".csv", ".txt", "", ".tsv", ".jsonl") and name.suffix != ".parquet":
         raise InputError(f"Can't write {path}: end its name in .csv, .tsv, .jsonl or .parquet.")
     with atomic(path) as draft:
         if suffix == ".parquet":
             _write_parquet(frame, draft)
-        elif suffix == ".jsonl":
-            _write_json_lines(frame, draft, compression)
-        else:
-            _spelled(frame).to_csv(
-                draft,
-                sep="\t" if suffix == ".tsv" else ",",
-                header=[spell([str(column)])[0] for column in frame.columns],
-                index=False,
-                lineterminator="\n",
-                compression=compression,
-            )
+            return
+        with (
+            draft.open("wb") as raw,
+            io.TextIOWrapper(compress(raw) if compress else raw, "utf-8", newline="") as file,
+        ):
+            if suffix == ".jsonl":
+                file.writelines(_json_lines(frame))
+            else:
+                _spelled(frame).to_csv(
+                    file,
+                    sep="\t" if suffix == ".tsv" else ",",
+                    header=[spell([str(column)])[0] for column in frame.columns],
+                    index=False,
+                    lineterminator="\n",
+                )
 
 
 @contextmanager
@@ -106,13 +117,10 @@ def _write_parquet(frame: pd.DataFrame, path: Path) -> None:
     parquet.write_table(table.replace_schema_metadata({FORMAT_KEY: about}), path)
 
 
-def _write_json_lines(frame: pd.DataFrame, path: Path, compression: str | None) -> None:
+def _json_lines(frame: pd.DataFrame) -> pd.Series:
     # pandas' own writer rounds to 15 digits.
     fields = [json.dumps(str(name)) + ": " + _json_values(frame[name]) for name in frame]
-    lines = "{" + reduce(lambda left, right: left + ", " + right, fields) + "}\n"
-    open_file = {"gzip": gzip.open, "bz2": bz2.open, "xz": lzma.open, None: open}[compression]
-    with open_file(path, "wt", encoding="utf-8") as file:  # type: ignore[operator]
-        file.writelines(lines.to_numpy())
+    return "{" + reduce(lambda left, right: left + ", " + right, fields) + "}\n"
 
 
 def _json_values(column: pd.Series) -> pd.Series:

@@ -29,7 +29,7 @@ def client():
         yield client
 
 
-def partitioned(frame, count=3):
+def partitioned(frame, count=4):
     return dd.from_pandas(frame.reset_index(drop=True), npartitions=count)
 
 

@@ -120,6 +120,7 @@ def test_a_word_for_missing_among_numbers_is_doubted(frame, path):
 @example(states=["a", 1.5])
 @example(states=["1.1", "1.10", "3.0"])
 @example(states=["NA", "None"])
+@example(states=["\u00e9", "e\u0301", ("e\u0301",)])
 @example(states=[(1, 2), "(1, 2)"])
 def test_saved_logs_load_back_with_the_same_labels(suffix, states, tmp_path):
     lpope.read_logs(walk(states)).save(path := tmp_path / f"logs{suffix}")

@@ -34,6 +34,7 @@ SAVES = {
     "index": lambda t: text(t, index=True).encode(),
     "capitals": lambda t: text(t).replace("state", "STATE").replace("action", "Action").encode(),
     "percent": lambda t: text(t, float_format="{:.1%}".format).encode(),
+    "remarks": lambda t: text(t.assign(remark="checked")).encode(),
     "zeros": lambda t: text(t.fillna(0)).encode(),
     "JSON Lines": lambda t: t.to_json(orient="records", lines=True).encode(),
     "Parquet": lambda t: t.rename(columns=str).to_parquet(),
@@ -82,6 +83,18 @@ def test_a_state_of_several_columns(shape, frame, clean, path):
     parts = pd.DataFrame({"row": table["state"] // 3, "column": table["state"] % 3})
     pd.concat([parts, table.drop(columns="state")], axis=1).to_csv(path, index=False)
     assert estimate(relabelled(frame, [divmod(x, 3) for x in range(6)])[0], path) == near(clean)
+
+
+def test_words_are_found_in_another_letter_case(frame, clean, path):
+    frame, policy = relabelled(frame, actions=["wait", "treat", "refer"])
+    path.write_text(text(wide(policy)).upper())
+    assert estimate(frame, path) == near(clean)
+
+
+def test_two_spellings_never_overwrite_each_other(frame, path):
+    frame = relabelled(frame, actions=["wait", "treat", "refer"])[0]
+    path.write_text("state,action\n0,WAIT\n1,Wait\n2,treat\n3,treat\n4,refer\n")
+    assert mentions(lpope.evaluate(frame, path, gamma=0.9).warnings, "never logged", "'WAIT'")
 
 
 def test_one_action_for_each_state(frame, path):

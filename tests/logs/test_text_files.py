@@ -58,6 +58,7 @@ FORMS = {
     ),
     "trailing separators": lambda f: text(f).replace("\n", ",,\n"),
     "remarks": lambda f: text(f.assign(remark=['slow, "wet"\nroad', *[""] * (len(f) - 1)])),
+    "code fence": lambda f: f"```csv\n{text(f)}```\n",
     "joined files": lambda f: text(f[:100]) + "\ufeff" + text(f[100:]),
     "columns reversed": lambda f: text(f[f.columns[::-1]]),
     "percent": lambda f: text(f.assign(reward=f["reward"].map("{:.0%}".format))),
@@ -112,6 +113,20 @@ def test_a_separator_that_could_mark_thousands_is_refused(delimiter, typed, fram
     frame = frame.drop(columns="fuel").assign(reward=["2", typed, *["1"] * (len(frame) - 2)])
     path.write_text(text(frame, sep=delimiter))
     assert mentions(refusal(path), "logs.csv, line 3", "'reward'", typed, "thousands")
+
+
+def test_accents_are_one_however_they_are_composed(frame, clean, path):
+    frame, policy = relabelled(frame, actions=["caf\u00e9", "tea", "milk"])
+    path.write_text(text(frame).replace("\u00e9", "e\u0301", 9), "utf-8")
+    assert estimate(path, policy) == near(clean)
+
+
+@pytest.mark.parametrize("slip", ["WAIT", "Wait", "wait.", "ｗａｉｔ"])
+def test_labels_that_differ_by_a_slip_of_typing_are_doubted(slip, frame, path):
+    frame = relabelled(frame, ["xX.o", "Xx.o", "a", "A", "x..", "x."], ["wait", "go", "run"])[0]
+    path.write_text(text(frame).replace("wait", slip, 1), "utf-8")
+    (doubt,) = lpope.read_logs(path).doubts
+    assert mentions(doubt, "'wait'", repr(slip), "spell them alike")
 
 
 def test_points_in_a_semicolon_file_are_decimal_if_other_numbers_show_it(frame, path):

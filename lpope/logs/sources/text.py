@@ -2,12 +2,14 @@
 
 import codecs
 import io
+import re
 from collections.abc import Callable, Iterator
 from typing import IO
 
 from lpope.errors import InputError
 
 BLOCK_CHARACTERS = 1 << 23
+_CODE_FENCE = re.compile(r"^```\w*$", re.MULTILINE)
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
@@ -41,9 +43,11 @@ def text_blocks(
                         )
                 if "\0" in block:
                     raise InputError(
-                        f"{name} is neither text nor a format that lpope reads. Save it as CSV, "
-                        "Parquet, JSON Lines, NPZ or a workbook."
+                        f"{name} has NUL bytes, so is neither text nor a format that lpope reads. "
+                        "Save it as CSV, Parquet, JSON Lines, NPZ or a workbook."
                     )
+                if "`" in block:
+                    block = _CODE_FENCE.sub("", block)
                 block = block.removesuffix("\x1a")  # DOS's end of file.
                 yield block if block.endswith("\n") else block + "\n"
     except (UnicodeError, LookupError) as error:
