@@ -31,7 +31,7 @@ _RULES: list[tuple[str, str | Callable[[re.Match[str]], str]]] = [
     (r"\b(terminal_states|encoding)=[\"']([\w-]+)[\"']", lambda m: f"{_flag(m)} {m[2]}"),
     (r"\bstream=False", "--no-stream"),
     (r"\bstream=True", "--stream"),
-    (r"\bto read_logs as initial\b", "as --initial"),
+    (r"\bto read_logs as initial\b=?", "as --initial"),
     (r"\ba dict from states to probabilities", "a list such as 0=0.5,1=0.5"),
     (r",? or act at random there with Policy\.completed\(states\)", ""),
     (r"Use fit\(collect\(env, \.\.\.\)\)", "Give a policy file in place of optimal"),

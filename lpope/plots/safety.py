@@ -7,21 +7,11 @@ from typing import Any
 import pandas as pd
 from matplotlib.axes import Axes
 
+from lpope.plots import style
 from lpope.plots.checks import require_table
-from lpope.plots.style import (
-    BLACK,
-    BLUE,
-    GREEN,
-    GREY,
-    ORANGE,
-    PURPLE,
-    VERMILLION,
-    axes,
-    legend_below,
-    plain,
-)
+from lpope.plots.style import axes, legend_below, plain
 
-_POINTS = ("D", GREEN), ("s", VERMILLION), ("^", ORANGE), ("P", PURPLE)
+_POINTS = ("D", style.GREEN), ("s", style.VERMILLION), ("^", style.ORANGE), ("P", style.PURPLE)
 
 
 def frontier(
@@ -43,12 +33,14 @@ def frontier(
     total = table.attrs.get("constraint", "the cost").removesuffix(" limit").rstrip("<>= ")
     table = table.sort_values("limit")
     ax = axes(ax)
-    ax.plot(table["limit"], table["value"], ".-", color=BLUE, label="best value at each limit")
+    ax.plot(
+        table["limit"], table["value"], ".-", color=style.BLUE, label="best value at each limit"
+    )
     if len(beyond := table.loc[~table["feasible"], "limit"]):
         floor, along = [0.03] * len(beyond), ax.get_xaxis_transform()
-        ax.plot(beyond, floor, "x", color=GREY, transform=along, label="no policy meets it")
+        ax.plot(beyond, floor, "x", color=style.GREY, transform=along, label="no policy meets it")
     if limit is not None:
-        ax.axvline(limit, color=BLACK, linestyle="--", linewidth=1, label=f"limit {limit:g}")
+        ax.axvline(limit, color=style.BLACK, linestyle="--", linewidth=1, label=f"limit {limit:g}")
     for (name, point), (marker, colour) in zip((points or {}).items(), cycle(_POINTS)):
         # A legend drops a label that begins with an underscore, so a zero-width space leads.
         ax.plot(*point, marker, color=colour, ms=8, mec="white", label=f"\u200b{plain(name, 28)}")

@@ -81,6 +81,7 @@ def test_option_text_becomes_the_python_argument(read, text, expected):
         ("Check columns= and terminal_states=.", "Check --columns and --terminal-states."),
         ('pass terminal_states="last" if', "pass --terminal-states last if"),
         ("pass terminal_states=[].", "pass --terminal-states none."),
+        ("pass it to read_logs as initial=.", "pass it as --initial."),
         ("Pass initial=, or", "Pass --initial, or"),
         ("no file 'day/initial=3.csv'", "no file 'day/initial=3.csv'"),
     ],
