@@ -33,8 +33,7 @@ def policy(name, noise):
 
 def run(setting, seed):
     name, logging, target, episodes = setting
-    env, model = environment(name)
-    logs = lpope.collect(env, policy(name, logging), episodes=episodes, seed=seed)
+    logs = lpope.collect(environment(name)[0], policy(name, logging), episodes=episodes, seed=seed)
     estimate = lpope.evaluate(logs, policy(name, target), gamma=GAMMA)
     return *estimate.confidence_interval(), bool(estimate.warnings), logs.n_transitions
 

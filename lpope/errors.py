@@ -29,7 +29,7 @@ class InfeasibleError(LpopeError):
     """No policy meets all the constraints.
 
     Attributes:
-        nearest: For each constraint in conflict, by name, a limit such that all can be met together.
+        nearest: By name, for each constraint in conflict, a limit at which all can be met.
     """
 
     def __init__(self, message: str, nearest: Mapping[str, float] | None = None) -> None:
@@ -79,7 +79,7 @@ def import_extra(module: str, extra: str, purpose: str) -> ModuleType:
 
 
 def progress(iterable: Iterable[Any] | None = None, **options: Any) -> "tqdm[Any]":
-    """A progress bar on standard error. It only shows in a terminal, once work has taken a second."""
+    """A progress bar on standard error. It shows in a terminal, once work has taken a second."""
     from tqdm import tqdm
 
     return tqdm(iterable, delay=1.0, leave=False, disable=None, **options)

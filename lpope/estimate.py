@@ -63,7 +63,9 @@ class Estimate(Result):
 
     def confidence_interval(self, level: float = 0.95) -> Interval:
         """The two-sided interval `(low, high)` at the given level."""
-        z = NormalDist().inv_cdf((1 + check_level(level, "level")) / 2)
+        return self._at(NormalDist().inv_cdf((1 + check_level(level, "level")) / 2))
+
+    def _at(self, z: float) -> Interval:
         if self._interval is not None:
             return self._interval(z)
         return Interval(self.value - z * self.std_error, self.value + z * self.std_error)

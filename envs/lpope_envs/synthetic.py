@@ -17,9 +17,16 @@ def river_swim(render_mode: None = None, *, length: int = 6) -> TabularEnv:
     next_state = np.clip(state + move - 1, 0, length - 1)
     reward = 0.005 * ((state == 0) & (action == 0))
     reward += (state == length - 1) & (next_state == state)
-    columns = map(np.ravel, (state, action, probability, next_state, reward, state < 0))
-    initial = (np.arange(length) == 0) * 1.0
-    model = ExactModel(*columns, initial=initial, costs={"cost": action.ravel() * 1.0})  # type: ignore[misc]
+    model = ExactModel(
+        state=state.ravel(),
+        action=action.ravel(),
+        probability=probability.ravel(),
+        next_state=next_state.ravel(),
+        reward=reward.ravel(),
+        terminated=np.zeros(state.size, dtype=bool),
+        initial=(np.arange(length) == 0) * 1.0,
+        costs={"cost": action.ravel() * 1.0},
+    )
     return TabularEnv(model, render_mode)
 
 

@@ -31,7 +31,7 @@ class ExactModel:
     costs: Mapping[str, NDArray[Any]] = field(default_factory=dict)
 
 
-class TabularEnv(gymnasium.Env[int, int]):
+class TabularEnv(gymnasium.Env[Any, Any]):
     """Samples from an `ExactModel`, and reports each step's costs in `info`."""
 
     def __init__(self, model: ExactModel, render_mode: None = None) -> None:

@@ -12,7 +12,7 @@ from lpope_envs.tabular import ExactModel, TabularEnv
 def frozen_lake(render_mode: None = None, **options: Any) -> TabularEnv:
     """FrozenLake, with its own options. Falling into a hole costs 1."""
     env = FrozenLakeEnv(**options)
-    model, hole = toy_text_model(env), env.desc.ravel() == b"H"
+    model, hole = toy_text_model(env), np.ravel(env.desc) == b"H"
     falls = hole[model.next_state] & ~hole[model.state]
     return TabularEnv(replace(model, costs={"cost": falls * 1.0}), render_mode)
 

@@ -17,7 +17,10 @@ _OPTIONS = {
     "primal_feasibility_tolerance": 1e-10,
     "dual_feasibility_tolerance": 1e-10,
     "small_matrix_value": 1e-12,
+    # At the default of 0.1, the factors of a grid's basis can lose ten digits.
+    "factor_pivot_threshold": 0.5,
 }
+_DUAL, _PRIMAL = 1, 4
 _STATUSES = [highspy.HighsBasisStatus(code) for code in range(4)]
 
 
@@ -31,8 +34,7 @@ class Solver:
     def __init__(self, program: LinearProgram, start: Basis | None = None) -> None:
         self._scale = float(np.abs(program.objective).max(initial=0.0)) or 1.0
         self._highs = highspy.Highs()
-        for option, value in _OPTIONS.items():
-            _check(self._highs.setOptionValue(option, value), f"set {option}")
+        self._set(_OPTIONS)
         matrix = sparse.csc_array(program.matrix, dtype=float, copy=True)
         matrix.sum_duplicates()
         rows, columns = matrix.shape
@@ -84,13 +86,16 @@ class Solver:
         known = highspy.HighsModelStatus
         self._highs.run()
         status = self._highs.getModelStatus()
-        warm = status in (known.kOptimal, known.kInfeasible, known.kUnbounded)
-        if not warm:
-            # An ill-conditioned start can stall, and presolve can't tell infeasible from unbounded.
-            self._highs.clearSolver()
-            _check(self._highs.setOptionValue("presolve", "off"), "set presolve")
-            self._highs.run()
-            status = self._highs.getModelStatus()
+        decided = known.kOptimal, known.kInfeasible, known.kUnbounded
+        warm = status in decided
+        # The dual simplex can stall on its way to a proof of infeasibility, and presolve can't tell
+        # infeasible from unbounded. So start afresh without it, by each method in turn.
+        for strategy in () if warm else (_PRIMAL, _DUAL):
+            self._set({"presolve": "off", "simplex_strategy": strategy})
+            if status not in decided:
+                self._highs.clearSolver()
+                self._highs.run()
+                status = self._highs.getModelStatus()
         if status == known.kInfeasible:
             raise InfeasibleError("The linear program has no feasible point.")
         if status == known.kUnbounded:
@@ -115,6 +120,10 @@ class Solver:
             np.fromiter(map(int, basis.col_status), dtype=np.int8),
             np.fromiter(map(int, basis.row_status), dtype=np.int8),
         )
+
+    def _set(self, options: dict[str, Any]) -> None:
+        for option, value in options.items():
+            _check(self._highs.setOptionValue(option, value), f"set {option}")
 
 
 def _check(status: Any, action: str) -> None:

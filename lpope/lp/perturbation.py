@@ -42,7 +42,8 @@ class Response:
         """The change in the value at these steps, and NaN past the limit."""
         inside = steps <= self.limit
         change = np.full(len(steps), np.nan)
-        return np.divide(self.slope * steps, 1 + steps * self.curvature, out=change, where=inside)
+        np.divide(self.slope * steps, 1 + steps * self.curvature, out=change, where=inside)
+        return change
 
 
 def column_response(vertex: Vertex, directions: Directions) -> Response:
@@ -157,4 +158,4 @@ def _primal_limits(vertex: Vertex, moves: Array) -> Array:
 
 def _ratios(room: Array, rates: Array) -> Array:
     """room / rate where the rate is positive, and infinity elsewhere."""
-    return np.divide(room, rates, out=np.full(rates.shape, np.inf), where=rates > 0)
+    return np.asarray(np.divide(room, rates, out=np.full(rates.shape, np.inf), where=rates > 0))

@@ -76,7 +76,7 @@ class Vertex:
         return _cleaned(np.abs(self.reduced_costs[self.movable]), self.dual_size)
 
     def margins(self) -> tuple[float, float]:
-        """η and ζ: the least primal and the least dual room. Either is zero at a degenerate basis."""
+        """η and ζ: the least primal and the least dual room. A degenerate basis has a zero."""
         eta = np.minimum(*self.primal_room()).min(initial=np.inf)
         return float(eta), float(self.dual_room().min(initial=np.inf))
 

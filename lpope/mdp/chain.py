@@ -27,6 +27,10 @@ class Chain:
         if transitions.shape[0] <= SMALL or is_narrow(transitions):
             self._factor()
 
+    def __getstate__(self) -> dict[str, Any]:
+        """Factors can't be pickled. The copy iterates, or factors again."""
+        return {**vars(self), "_factors": None}
+
     def values(self, rewards: Array, guess: Array | None = None) -> Array:
         """V = (I − γP)⁻¹ r."""
         return self._solve(rewards, guess, transposed=False)

@@ -17,7 +17,7 @@ from lpope.logs import Logs, Rows
 from lpope.logs.labels import normal
 from lpope.mdp import environments
 from lpope.mdp.environments import Env
-from lpope.mdp.graph import reachable
+from lpope.mdp.graph import any_action, reachable
 from lpope.mdp.policy import PolicyLike, named, omitted, tabulate
 from lpope_envs import ExactModel
 
@@ -106,7 +106,7 @@ def _sample_model(
     chance = propensity * table.probability
     entries = np.flatnonzero(chance)
     entries = entries[np.argsort(table.state[entries], kind="stable")]
-    _check_runs(table, entries, policy.any(axis=1), limit)
+    _check_runs(table, entries, any_action(policy), limit)
     draw = _sampler(table.state[entries], chance[entries], len(policy))
     next_state, going_on = table.next_state[entries], ~table.terminated[entries]
 

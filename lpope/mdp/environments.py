@@ -37,7 +37,7 @@ _SAMPLED_FROM_MODEL = (
 _MOST_LABELS = 10_000_000
 
 
-def make(env: str | Env, **options: Any) -> Env:
+def make(env: str | Env, /, **options: Any) -> Env:
     """The environment itself, or a new one from its id and options."""
     if isinstance(env, gymnasium.Env):
         return env
@@ -45,7 +45,7 @@ def make(env: str | Env, **options: Any) -> Env:
         raise InputError(f"env must be a Gymnasium environment or its id; got {env!r}.")
     try:
         return gymnasium.make(env, **options)
-    except (gymnasium.error.Error, ImportError, TypeError, ValueError, KeyError) as error:
+    except Exception as error:  # An environment's own checks of its options may raise anything.
         raise InputError(f"Gymnasium can't make {env!r}: {error}") from error
 
 

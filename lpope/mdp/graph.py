@@ -7,6 +7,11 @@ from scipy.sparse import csgraph
 from lpope.estimate import Array
 
 
+def any_action(table: Array) -> Array:
+    """(S,) whether an (S, A) table has anything but zeros in each state."""
+    return np.asarray(table.any(axis=1))
+
+
 def mix(weights: Array, rows: sparse.csr_array) -> sparse.csr_array:
     """(S, ·) Σₐ weights[s, a] × rows[s × A + a]: with a policy's weights, its transition matrix."""
     pairs = np.flatnonzero(weights)
@@ -37,7 +42,7 @@ def ending_actions(
     takes, in each state, the action most likely to get nearer to an end.
     """
     while True:
-        steps = distances(mix(allowed, transitions).T, (allowed & ends).any(axis=1))
+        steps = distances(mix(allowed, transitions).T, any_action(allowed & ends))
         risky = (transitions @ np.isinf(steps)).reshape(allowed.shape) > 0
         doomed = allowed & (risky | np.isinf(steps)[:, None])
         if not doomed.any():

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -9,7 +10,7 @@ from lpope.errors import InfeasibleError, InputError, SolverError
 from lpope.estimate import Array
 from lpope.lp import Basis, Solver, UnboundedError, dual_basis, dual_program, elastic_program
 from lpope.mdp.chain import SMALL, Chain
-from lpope.mdp.graph import mix, reachable
+from lpope.mdp.graph import any_action, mix, reachable
 from lpope.mdp.iteration import EndlessRewardError, Greedy, best_policy
 from lpope.mdp.mixtures import Mixtures
 from lpope.mdp.problem import Problem
@@ -73,6 +74,10 @@ class Planner:
         searching = mixable and not (small and self._use_highs)
         self._mixtures = Mixtures(problem, self._greedy) if searching else None
         self._highs: Solver | None = None
+
+    def __getstate__(self) -> dict[str, Any]:
+        """HiGHS can't be pickled. The copy loads the program again."""
+        return {**vars(self), "_highs": None}
 
     def solve(self, limits: Array | None = None) -> Plan:
         """The optimum at these limits, by default the constraints' own."""
@@ -230,7 +235,7 @@ def _leading_pairs(occupancy: Array, greedy: Greedy, extra: int) -> Array:
 def _check_realized(problem: Problem, policy: Array, visits: Array) -> None:
     """With γ = 1 the LP can put flow on a loop that no episode enters."""
     transitions = mix(policy, problem.transitions)
-    ending = reachable(transitions.T, ((policy > 0) & problem.ends).any(axis=1))
+    ending = reachable(transitions.T, any_action((policy > 0) & problem.ends))
     if not ending.all() or not np.allclose(
         Chain(transitions, 1.0).occupancy(problem.initial), visits, rtol=1e-6, atol=1e-8
     ):

@@ -11,7 +11,7 @@ from scipy import sparse
 from lpope.errors import InputError, listing
 from lpope.estimate import Array
 from lpope.mdp.constraints import Constraint
-from lpope.mdp.graph import ending_actions, mix, reachable
+from lpope.mdp.graph import any_action, ending_actions, mix, reachable
 from lpope.mdp.model import MDP
 from lpope.mdp.policy import omitted
 from lpope.mdp.signals import Signal
@@ -81,7 +81,7 @@ class Problem:
         return replace(
             self,
             transitions=mix(policy, self.transitions),
-            ends=((policy > 0) & self.ends).any(axis=1, keepdims=True),
+            ends=any_action((policy > 0) & self.ends)[:, None],
             allowed=np.ones((len(policy), 1), dtype=bool),
             rewards=(policy * self.rewards).sum(axis=1, keepdims=True),
             costs=(policy * self.costs).sum(axis=2, keepdims=True),
@@ -149,7 +149,7 @@ def supported(model: MDP, policy: Array) -> tuple[Array, Array]:
     (S,) whether the policy's own actions lead from each state to one in which it is undefined.
     """
     kept = policy * model._known
-    undefined = ~policy.any(axis=1) & model._known.any(axis=1)
+    undefined = ~any_action(policy) & any_action(model._known)
     lost = undefined
     if undefined.any():
         edges = mix(kept, model.transitions)
@@ -164,10 +164,10 @@ def supported(model: MDP, policy: Array) -> tuple[Array, Array]:
 
 def _without_endless(problem: Problem, model: MDP, fixed: bool) -> Problem:
     allowed, _ = ending_actions(problem.transitions, problem.ends, problem.allowed)
-    endless = ~allowed.any(axis=1)
+    endless = ~any_action(allowed)
     if (problem.initial[endless] > 0).any():
         edges = mix(problem.allowed, problem.transitions)
-        trapped = ~reachable(edges.T, (problem.ends & problem.allowed).any(axis=1))
+        trapped = ~reachable(edges.T, any_action(problem.ends & problem.allowed))
         traps = problem.states[trapped & reachable(edges, problem.initial > 0)]
         who = "the policy never ends" if fixed else "every policy risks a trap that never ends"
         where = "" if model._counts is None else " in the transitions that were logged"

@@ -32,7 +32,7 @@ def occupancy_program(problem: Problem, scales: Array) -> LinearProgram:
 
 
 def policy_basis(problem: Problem, used: Array, binding: Array) -> Basis:
-    """The basis of the pairs marked in `used`, and the slacks of constraints that aren't binding."""
+    """The basis of the pairs marked in `used`, and of the slacks where no limit binds."""
     senses = np.array([constraint.sense for constraint in problem.constraints], dtype=str)
     tight = np.where(senses == "<=", Status.UPPER, Status.LOWER)
     return Basis(

@@ -36,9 +36,8 @@ class Signal:
         total = np.zeros(model.shape) + self.pair
         for name, weight in self.columns.items():
             if name != "reward" and name not in model.costs:
-                raise InputError(
-                    f"The model has no cost named {name!r}. It has: {listing(model.costs) or 'none'}."
-                )
+                known = listing(model.costs) or "none"
+                raise InputError(f"The model has no cost named {name!r}. It has: {known}.")
             total += weight * (model.rewards if name == "reward" else model.costs[name])
         if self.arrival is not None:
             landing = model.transitions @ self.arrival + model._endings @ self.arrival

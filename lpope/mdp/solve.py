@@ -137,7 +137,7 @@ def solve(
 
 
 def fixed_policy(model: MDP, policy: PolicyLike) -> tuple[MDP, Array | None]:
-    """A policy as an (S, A) matrix, None for the optimal one, and the model with all its actions."""
+    """The model with all of a policy's actions, and its (S, A) matrix: None if optimal."""
     if named(policy) == "optimal":
         return model, None
     if named(policy) == "logged":

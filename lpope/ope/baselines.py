@@ -1,6 +1,6 @@
 """Our estimate beside the usual ones, on the same logs."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from numbers import Integral
 from typing import Any
@@ -26,7 +26,9 @@ from lpope.ope.terms import clustered_variance
 
 _PURPOSE = "Importance sampling"
 _FEW_EPISODES = 30
+_FEW_TERMS = 5
 _CUT_OFF_ALARM = 0.01
+_MASS_ALARM = 0.1
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -89,32 +91,39 @@ def baselines(
         estimates["lpope, bootstrap"] = bootstrap(solved.task, ours.value, resamples, rng)
 
     episodes = _weighted(solved, rows)
-    shared, few, cut = _target_doubts(solved, rows), _weight_doubts(episodes), _cut_doubts(episodes)
-    unweighted = not episodes.weights[episodes.last].any()
-    for name, (value, terms), doubts, blind in [
-        ("Trajectory IS", importance.trajectory(episodes), few + cut, unweighted),
-        ("Per-decision IS", importance.per_decision(episodes), few + cut, False),
-        ("Self-normalized IS", importance.self_normalized(episodes), few + cut, unweighted),
-        (
-            "Self-normalized per-decision IS",
-            importance.self_normalized_per_decision(episodes),
-            few + cut,
-            False,
-        ),
-        ("Sequential doubly robust", _doubly_robust(solved, seed), few, False),
-        ("Marginalized IS", importance.marginalized(episodes), cut, False),
+    shared, cut = _target_doubts(solved, rows), _cut_doubts(episodes)
+    few = _weight_doubts(episodes) + _mass_doubts(episodes, importance.per_decision, "importance")
+    leaks = _mass_doubts(episodes, importance.marginalized, "marginalized")
+    for name, (value, terms), doubts in [
+        ("Trajectory IS", importance.trajectory(episodes), few + cut),
+        ("Per-decision IS", importance.per_decision(episodes), few + cut),
+        ("Self-normalized IS", importance.self_normalized(episodes), few + cut),
+        ("Self-normalized per-decision IS", importance.weighted_per_decision(episodes), few + cut),
+        ("Sequential doubly robust", _doubly_robust(solved, seed), few),
+        ("Marginalized IS", importance.marginalized(episodes), leaks + cut),
     ]:
-        estimates[name] = Estimate(
-            plug_in=value,
-            correction=0.0,
-            std_error=np.inf if blind else clustered_variance(terms) ** 0.5,
-            warnings=(*shared, *doubts),
-            _interval=_whole_line if blind else None,
-        )
+        estimates[name] = _estimate(value, terms, (*shared, *doubts))
     return Baselines(
         {name: replace(estimate, name=name) for name, estimate in estimates.items()},
         warn(doubt for estimate in estimates.values() for doubt in estimate.warnings),
     )
+
+
+def _estimate(value: float, terms: Array, doubts: tuple[str, ...]) -> Estimate:
+    """An estimate whose episodes contribute these centred terms."""
+    estimate = Estimate(plug_in=value, correction=0.0, std_error=np.inf)
+    if not np.abs(terms).sum() > 1e-12 * abs(value):
+        doubt = "Where no two weighted episodes differ, a baseline has no interval."
+        return replace(estimate, warnings=(*doubts, doubt), _interval=_whole_line)
+    if _effective(terms**2) < _FEW_TERMS:
+        doubts += ("Where a few episodes carry a baseline's variance, its interval is unsure.",)
+    return replace(estimate, std_error=clustered_variance(terms) ** 0.5, warnings=doubts)
+
+
+def _effective(weights: Array) -> float:
+    """(Σ w)² / Σ w²: how many equal weights these are worth."""
+    weights = weights / (weights.max() or 1.0)
+    return float(weights.sum() ** 2 / (weights @ weights)) if weights.any() else 0.0
 
 
 def _whole_line(_z: float) -> Interval:
@@ -158,13 +167,25 @@ def _doubly_robust(solved: Solved, seed: int | None) -> tuple[float, Array]:
 
 def _weight_doubts(episodes: Episodes) -> list[str]:
     weights = episodes.weights[episodes.last]
-    weights = weights / (weights.max() or 1.0)
-    effective = weights.sum() ** 2 / (weights @ weights) if weights.any() else 0.0
-    if effective >= _FEW_EPISODES:
+    if (effective := _effective(weights)) >= _FEW_EPISODES:
         return []
     return [
         f"The importance weights leave the worth of {effective:.0f} of the {len(weights):,} "
         "episodes, so the intervals of the baselines that multiply them may be far too narrow."
+    ]
+
+
+def _mass_doubts(
+    episodes: Episodes, estimator: Callable[[Episodes], tuple[float, Array]], kind: str
+) -> list[str]:
+    """Estimates a total that is 1 for every policy: that of the chance of stopping at each step."""
+    stopping = 1 - episodes.gamma * ~episodes.rows.terminated
+    mass = estimator(replace(episodes, rows=replace(episodes.rows, reward=stopping)))[0]
+    if abs(mass - 1) <= _MASS_ALARM:
+        return []
+    return [
+        f"The {kind} weights account for {mass:.0%} of what the policy does, where they should "
+        "account for all of it. The baselines that use them may miss by more than they show."
     ]
 
 

@@ -1,4 +1,4 @@
-"""A ladder of candidate policies, from the safest to the boldest, chosen on one part of the logs."""
+"""A ladder of candidate policies, from the safest to the boldest, from one part of the logs."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
@@ -23,7 +23,7 @@ SIDES = {"<=": HIGH, ">=": LOW, "==": 0}
 
 @dataclass(frozen=True)
 class Candidate:
-    """An (S, A) policy, with the (K,) shadow prices of the LP that chose it and which limits bound."""
+    """An (S, A) policy, with the (K,) shadow prices and binding limits of the LP that chose it."""
 
     policy: Array
     prices: Array
@@ -60,7 +60,7 @@ def ladder(task: Task, z: float, size_ratio: float, rarest: float) -> Iterator[C
     margins = np.array(
         [
             side and (cost.end(z, side) - cost.terms.target.value) * size_ratio**0.5
-            for cost, side in zip(bounds[1:], sides, strict=True)
+            for cost, side in zip(bounds[1:], sides.tolist(), strict=True)
         ]
     )
     # A margin is infinite where the policy may meet a cost without bound. Any finite step will do.
@@ -74,14 +74,14 @@ def ladder(task: Task, z: float, size_ratio: float, rarest: float) -> Iterator[C
 
 
 def _cautious(problem: Problem, bounds: list[Bounds], sides: Array) -> Problem:
-    """Moves each pair's reward down, and its costs toward their limits, by what its data leave open.
+    """Moves each pair's reward down, and its costs toward their limits, as far as is in doubt.
 
     That is a share of the pair's standard error, and of the effect of one more transition with the
     worst known outcome. Only the test's power depends on it, not its validity.
     """
     tables = []
     for table, bound, side in zip(
-        [problem.rewards, *problem.costs], bounds, [LOW, *sides], strict=True
+        [problem.rewards, *problem.costs], bounds, [LOW, *sides.tolist()], strict=True
     ):
         if side:
             terms, sizes = bound.terms, bound.terms.solved.task.sizes

@@ -7,7 +7,8 @@ import numpy as np
 
 from lpope.estimate import Array
 from lpope.logs import Tally
-from lpope.mdp.constraints import Constraint
+from lpope.mdp.iteration import EndlessRewardError, best_policy
+from lpope.mdp.problem import Problem
 from lpope.ope.candidates import SIDES
 from lpope.ope.intervals import HIGH, LOW, Bounds
 from lpope.ope.markov import markov_doubts, markov_p_value
@@ -17,20 +18,20 @@ from lpope.ope.terms import Terms
 
 @dataclass(frozen=True)
 class Verdict:
-    """For each of K constraints: its estimate, its one-sided bound, and whether that is in limit."""
+    """For each of K constraints: its estimate, its one-sided bound, and whether that passes."""
 
     estimates: Array
     bounds: Array
     passed: Array
     _costs: list[Bounds]
 
-    def obstacles(self, episodes: int | None) -> list[str]:
-        """Why the policy isn't certified, given the whole log's size. Empty if it is certified."""
+    def obstacles(self, whole: Problem, episodes: int | None) -> list[str]:
+        """Why the policy isn't certified, given the whole log's problem and size; or nothing."""
         reasons = []
         for k, cost in enumerate(self._costs):
             constraint = cost.terms.solved.task.constraints[k]
             if not self.passed[k]:
-                reason = _reason(constraint, cost, self.estimates[k], self.bounds[k], episodes)
+                reason = _reason(whole, k, cost, self.bounds[k], episodes)
                 reasons.append(f"{constraint.name} is not certified: {reason}")
             elif doubts := markov_doubts(markov_p_value(cost.terms)):
                 reasons.append(f"{constraint.name} is not certified. {doubts[0]}")
@@ -38,7 +39,7 @@ class Verdict:
 
 
 def rarest_outcome(tally: Tally) -> float:
-    """The least chance that an outcome is assumed to have: a fifth of the rarest seen, or 1 in 40."""
+    """The least chance that an outcome is taken to have: a fifth of the rarest seen, or 1/40."""
     seen = tally.count / tally.pair_counts().ravel()[tally.pair]
     # A signal that takes two values within a cell shows how rare the rarer is in its skew.
     variance = np.diagonal(tally.scatter, axis1=1, axis2=2) / tally.count[:, None]
@@ -68,9 +69,8 @@ def examine(solved: Solved, z: float, rarest: float) -> Verdict:
     return Verdict(estimates, bounds, passed.astype(bool), costs)
 
 
-def _reason(
-    constraint: Constraint, cost: Bounds, estimate: float, bound: float, episodes: int | None
-) -> str:
+def _reason(whole: Problem, k: int, cost: Bounds, bound: float, episodes: int | None) -> str:
+    constraint, estimate = whole.constraints[k], cost.terms.target.value
     side, limit = SIDES[constraint.sense], constraint.limit
     if not side:
         return (
@@ -83,21 +83,41 @@ def _reason(
             "rare event might cost. State its range, as in cost(name, bounds=(0, 1))."
         )
     found = f"the safest candidate's estimate is {estimate:.3g} and its bound {bound:.3g}."
-    room = side * (limit - estimate)
-    if room <= 0:
-        return (
-            f"{found} The estimate itself leaves no room, so the limit may be at or beyond what any "
-            "policy can be shown to meet. Loosen it, or log much more."
-        )
     if math.isinf(bound):
         return f"{found} Log the pairs that it may reach, or use a gamma below 1."
-    # The part of the margin that the standard error explains shrinks as 1/√n. What is owed to
-    # unseen outcomes and unlogged pairs shrinks as 1/n. Solve for the factor that fits both in.
-    margin = side * (bound - estimate)
-    noise = min(2 * cost.terms.variance**0.5, margin)
-    factor = 1.5 * ((noise + math.sqrt(noise**2 + 4 * room * (margin - noise))) / (2 * room)) ** 2
+    # More data narrows this candidate's margin, and brings the next one nearer the safest policy.
+    margin, safest = side * (bound - estimate), _safest_total(whole, k, side)
+    noise, astray = min(2 * cost.terms.variance**0.5, margin), max(side * (estimate - safest), 0.0)
+    factor = min(
+        _data_needed(side * (limit - estimate), noise, margin),
+        _data_needed(side * (limit - safest), noise, margin + astray),
+    )
+    if math.isinf(factor):
+        return (
+            f"{found} No policy has room under this limit in the logs, so more data is unlikely "
+            "to help. Loosen it."
+        )
     amount = f" ({_rough(factor * episodes)} episodes)" if episodes else ""
     return f"{found} Roughly {_rough(factor)} times as much data{amount} should do."
+
+
+def _safest_total(whole: Problem, k: int, side: int) -> float:
+    """The furthest that any policy gets from the k-th limit, in the model of all the logs."""
+    try:
+        return float(-side * whole.initial @ best_policy(whole, -side * whole.costs[k]).values)
+    except EndlessRewardError:
+        return whole.constraints[k].limit
+
+
+def _data_needed(room: float, noise: float, margin: float) -> float:
+    """The multiple of the data at which a margin fits in the room, with half as much to spare.
+
+    The part of the margin that is noise shrinks as 1/√n. The rest is owed to unseen outcomes and
+    unlogged pairs, and shrinks as 1/n.
+    """
+    if room <= 1e-9 * abs(margin):
+        return math.inf
+    return 1.5 * ((noise + math.sqrt(noise**2 + 4 * room * (margin - noise))) / (2 * room)) ** 2
 
 
 def _rough(number: float) -> str:

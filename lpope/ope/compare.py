@@ -128,7 +128,7 @@ class _PairedInterval:
 
     The part of each margin that its standard error explains is combined with their correlation.
     What is left is owed to unlogged pairs, skew or unseen outcomes. It isn't known to cancel, so it
-    is combined as a further error that the two have in opposite directions.
+    is added in full.
     """
 
     first: Estimate
@@ -137,8 +137,7 @@ class _PairedInterval:
 
     def __call__(self, z: float) -> Interval:
         first, second = self.first, self.second
-        assert first._interval is not None and second._interval is not None
-        a, b = first._interval(z), second._interval(z)
+        a, b = first._at(z), second._at(z)
         difference = first.value - second.value
         return Interval(
             difference - self._margin(z, first.value - a.low, b.high - second.value),

@@ -1,6 +1,6 @@
 """One-step estimates that start from another model, or that use finite differences."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from copy import copy
 from dataclasses import dataclass
 from typing import Literal
@@ -31,7 +31,7 @@ class Corrected:
 def fold_models(
     logs: Logs, model: MDP | Callable[[Logs], MDP] | None, folds: int, seed: int | None
 ) -> list[tuple[MDP, Logs]]:
-    """Each model, with the logs that correct it. Empty for the count-based model on all the logs."""
+    """Each model, with the logs that correct it. Empty for the plain count-based model."""
     if isinstance(model, MDP):
         if folds > 1:
             raise InputError(
@@ -81,7 +81,8 @@ def correct(
     if epsilon is not None:
         check_size(task)
     sums, doubts = np.zeros((1 + len(task.constraints), 3)), []
-    for model, part in models or [(None, task.logs)]:
+    fitted: Sequence[tuple[MDP | None, Logs]] = models or [(None, task.logs)]
+    for model, part in fitted:
         solved = solve_on(task, model, "auto" if epsilon is None else "highs")
         fold = task if part is task.logs else on_part(task, part)
         share = part.n_transitions / task.logs.n_transitions

@@ -25,7 +25,7 @@ MOST_STATES = 20_000
 
 @dataclass(frozen=True)
 class Differences:
-    """For each direction, (Ψ(P_ε) − Ψ(P)) / ε, NaN where P_ε is infeasible; and if the basis held."""
+    """By direction, (Ψ(P_ε) − Ψ(P)) / ε or NaN if P_ε is infeasible, and if the basis held."""
 
     values: Array
     same_basis: Array
@@ -134,7 +134,7 @@ class Perturbations:
         """ε as given, or for "auto" one inside the radius that is also small beside every d."""
         if isinstance(epsilon, str) and epsilon == "auto":
             return min(self.radius / 2, 1e-4 * float(self.share.min()))
-        if not (isinstance(epsilon, Real) and 0 < epsilon < 1):
+        if not (isinstance(epsilon, Real) and 0 < float(epsilon) < 1):
             raise InputError(f'epsilon must be "auto" or lie between 0 and 1; got {epsilon!r}.')
         return float(epsilon)
 
@@ -151,7 +151,7 @@ class Perturbations:
         steps = np.full(len(self.start_states), epsilon)
         known = self.responses[1].change(steps) if method == "update" else steps * np.nan
         return self._completed(
-            known, epsilon, lambda i: {"shift": epsilon * self._shift(self.start_states[i])}
+            known, epsilon, lambda i: {"shift": epsilon * self._shift(int(self.start_states[i]))}
         )
 
     def joint(self, epsilon: float) -> Differences:
@@ -173,8 +173,8 @@ class Perturbations:
         doubts, total = [], f"of the {len(values):,} distinct observations"
         if infeasible := int(np.isnan(values).sum()):
             doubts.append(
-                f"A step of {epsilon:g} toward {infeasible:,} {total} leaves no feasible policy, so "
-                "their finite differences are missing. Use a smaller epsilon, or looser limits."
+                f"A step of {epsilon:g} toward {infeasible:,} {total} leaves no feasible policy, "
+                "so their finite differences are missing. Use a smaller epsilon, or looser limits."
             )
         if count := int(changed.sum()) - infeasible:
             remedy = (
@@ -244,9 +244,8 @@ def one_step_by_differences(
     means = np.bincount(moves.group, moves.count * transitions.values)[moves.group]
     centred = transitions.values - means / np.bincount(moves.group, moves.count)[moves.group]
     variance = moves.count @ centred**2 / n**2 / part + terms.allowance
-    if len(moves.count) == len(
-        fold.tally.count
-    ):  # Observations may be cell means: add their noise.
+    # Observations may be cell means, which hide the noise within each cell.
+    if len(moves.count) == len(fold.tally.count):
         variance += terms.weights[task.cell_group] ** 2 @ terms.scatter
     if not tally.known_start:
         variance += np.cov(starts.values, aweights=moves.start_counts, ddof=0) / m

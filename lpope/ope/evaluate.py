@@ -75,7 +75,7 @@ def evaluate(
 def evaluate_solved(
     solved: Solved, name: str, corrected: Corrected | None = None, cluster: bool = False
 ) -> tuple[Evaluation, Terms]:
-    """The evaluation of a policy solved on the count-based model, with its warnings not yet raised."""
+    """Evaluates a policy solved on the count-based model. The warnings are not yet raised."""
     task, terms = solved.task, Terms(solved, solved.objective())
     estimate, bounds = _count_based(terms, cluster)
     reliability, doubts = assess(bounds)
@@ -129,10 +129,8 @@ class _Hull:
     counted: Estimate
 
     def __call__(self, z: float) -> Interval:
-        assert self.counted._interval is not None
-        low, high = self.counted._interval(z)
-        value, margin = self.corrected.value, z * self.corrected.std_error
-        return Interval(min(low, value - margin), max(high, value + margin))
+        first, second = self.corrected._at(z), self.counted._at(z)
+        return Interval(min(first.low, second.low), max(first.high, second.high))
 
 
 def _beside(corrected: Estimate, counted: Estimate) -> Estimate:

@@ -86,8 +86,8 @@ def self_normalized(episodes: Episodes) -> tuple[float, Array]:
     return value, weights * (returns - value) / weights.sum()
 
 
-def self_normalized_per_decision(episodes: Episodes) -> tuple[float, Array]:
-    """Σ γᵗ × the average reward of step t, weighted by wₜ. An ended episode keeps its last weight."""
+def weighted_per_decision(episodes: Episodes) -> tuple[float, Array]:
+    """Σ γᵗ × the average reward of step t, weighted by wₜ. Ended episodes keep their weights."""
     rows, weights, last = episodes.rows, episodes.weights, episodes.last
     lengths = rows.step[last] + 1
     ended = np.bincount(lengths, weights[last]).cumsum()[:-1]

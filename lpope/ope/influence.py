@@ -187,10 +187,10 @@ def _influence(
         transitions["joint_printed"] = printed
         transitions["joint_finite_difference"] = moves.joint(epsilon).values
     doubts = [*task.doubts, *moves.doubts(epsilon, on_transitions, on_starts)]
-    if (chance := solved.model.initial @ solved.leaving) > 0.01:
+    if (chance := solved.unlogged_chance) > 0.01:
         doubts.append(
-            f"The policy has a {chance:.0%} chance of taking an action that was never logged. These "
-            "are influences on a value that puts logged actions in their place: see evaluate."
+            f"The policy has a {chance:.0%} chance of taking an action that was never logged. "
+            "These are influences on a value that puts logged actions in its place: see evaluate."
         )
     return Influence(
         value=target.value,

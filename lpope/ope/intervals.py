@@ -21,8 +21,8 @@ class Bounds:
     Args:
         terms: The target's influence terms.
         variance: The estimate's variance, if it is known to exceed that of the terms.
-        rarest: For the bounds of a safety test, the least chance that a possible outcome is taken to
-            have. A pair logged often enough to have shown any such outcome has no unseen one.
+        rarest: For the bounds of a safety test, the least chance that a possible outcome is taken
+            to have. A pair logged often enough to have shown any such outcome has no unseen one.
     """
 
     def __init__(self, terms: Terms, variance: float = 0.0, rarest: float | None = None) -> None:
@@ -74,11 +74,12 @@ class Bounds:
         next unlogged pair and h the discounted chance of meeting one. The repetition is cut off at
         the length of a typical logged episode, which keeps it finite at γ = 1.
         """
-        if self._stated:
-            return self.possible(side)
-        (cell, _, reward), tally, solved = self._atoms, self._task.tally, self._solved
+        tally, solved = self._task.tally, self._solved
         carry, following = self._task.gamma * ~tally.terminated, tally.next_state
-        stopping = max(1 - tally.count @ carry / tally.count.sum(), 1e-12)
+        stopping = tally.count @ (1 - carry) / tally.count.sum()
+        if self._stated or not stopping:
+            return self.possible(side)
+        cell, _, reward = self._atoms
         repeat = np.maximum(1 - carry * solved.leaving[following], stopping)
         worth = (reward + (carry * self._earned[following])[cell]) / repeat[cell]
         most = max(float((side * worth).max()), side * self.unseen(side))
@@ -144,7 +145,7 @@ class Bounds:
         return side * max(most + side * offset, side * value) + 0.0
 
     def _natural_limit(self, side: int) -> float:
-        """Zero, on the side that no logged outcome has crossed, where a step can be exactly zero."""
+        """Zero, on a side of it that logged outcomes touch but never cross."""
         reward = side * self._atoms[2]
         bounded = not self.flat and self._steps is None and reward.max() == 0
         return 0.0 if bounded else math.inf

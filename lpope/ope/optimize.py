@@ -62,7 +62,8 @@ class LearnedPolicy(Result):
             proviso = (
                 f", if no outcome is rarer than 1 in {1 / self.rarest:,.0f}" if self.rarest else ""
             )
-            return f"Certified: every constraint is met at {100 * self.confidence:g}% confidence{proviso}."
+            level = f"{100 * self.confidence:g}% confidence"
+            return f"Certified: every constraint is met at {level}{proviso}."
         return "NOT certified: the logs can't show that this policy meets the constraints."
 
     def summary(self) -> str:
@@ -91,8 +92,8 @@ def optimize(
         logs: Whatever `read_logs` accepts.
         gamma: The discount factor, from 0 to 1.
         constraints: What the policy must meet.
-        confidence: The chance of certifying a policy that breaks any constraint is at most one minus
-            this. None gives the plain LP's optimum on all the logs.
+        confidence: The chance of certifying a policy that breaks any constraint is at most one
+            minus this. None gives the plain LP's optimum on all the logs.
         seed: Fixes the split. Trying seeds until one certifies voids the guarantee.
         rarest: The guarantee assumes that no possible outcome of a pair has a smaller chance than
             this. By default it is a fifth of the rarest in the logs, and at most 1 in 40. With 0,
@@ -130,7 +131,8 @@ def optimize(
             break
     assert kept is not None
     candidate, verdict = kept
-    obstacles = verdict.obstacles(logs.n_episodes)
+    assert plain.planner is not None
+    obstacles = verdict.obstacles(plain.planner.problem, logs.n_episodes)
     held_out = _fixed(replace(valuing, constraints=(), signals=task.signals[:1]), candidate.policy)
     value = evaluate_solved(held_out, f"Held-out value (gamma {gamma:g})")[0]
     return LearnedPolicy(
@@ -156,8 +158,8 @@ def _plain(solved: Solved, confidence: float | None, doubts: list[str]) -> Learn
     verdict = Verdict(plan.totals, unknown, np.zeros_like(binding), [])
     if binding.any():
         doubts.append(
-            "This policy sits on its limits as the logs estimate them, and will more often than not "
-            "break them in truth. Only a certified policy allows for the noise."
+            "This policy sits on its limits as the logs estimate them, and will more often than "
+            "not break them in truth. Only a certified policy allows for the noise."
         )
     return LearnedPolicy(
         policy=Policy._from_matrix(task.tally.states, task.tally.actions, candidate.policy),

@@ -36,11 +36,7 @@ class OptimumBounds:
                 "leans high and its interval isn't regular, so the low end was lowered by "
                 f"{self._luck:.2g}. optimize gives a policy with a value from held-out episodes."
             )
-        if (
-            self._explorer is not None
-            and self._explorer.terms.solved.model.initial @ (self._explorer.terms.solved.leaving)
-            > 0.01
-        ):
+        if self._explorer is not None and self._explorer.terms.solved.unlogged_chance > 0.01:
             self.doubts.append(
                 "The estimate is the best value among logged actions. Actions that were never "
                 "logged might do better, and the interval's high end allows for that."
@@ -85,7 +81,8 @@ def _luck(terms: Terms) -> tuple[float, Array]:
 def _explorer(bounds: Bounds) -> Bounds | None:
     """The bounds of the best policy when each unlogged pair is worth the most that it could be."""
     solved, target = bounds.terms.solved, bounds.terms.target
-    assert solved.planner is not None and solved.plan is not None
+    assert solved.planner is not None
+    assert solved.plan is not None
     problem, unknown = solved.planner.problem, ~solved.model._known
     if not unknown[solved.model._acting()].any():
         return None

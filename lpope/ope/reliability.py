@@ -23,7 +23,7 @@ class Reliability(Result):
     Attributes:
         unlogged_chance: The discounted chance that the policy takes an action never logged.
         unlogged_share: The share of its occupancy on such pairs.
-        thin_share: The share of its occupancy on pairs logged fewer than 10 times, but at least once.
+        thin_share: The share of its occupancy on pairs logged from 1 to 9 times.
         effective_sample_size: How many transitions of the policy's own the logs are worth:
             (Σ w)² / Σ w², for the weights w = occupancy / logged share.
         effective_terms: How many observations the variance really comes from.
@@ -67,20 +67,20 @@ def assess(bounds: Bounds) -> tuple[Reliability, list[str]]:
 
     state, action = np.nonzero(own > 1e-14 * total)
     blank = np.flatnonzero(undefined > 1e-14 * total)
-    actions = task.tally.actions[action]
+    actions = pd.Series(task.tally.actions[action])
+    if len(blank):
+        actions = pd.Series([*actions, *[None] * len(blank)], dtype=object)
     pairs = pd.DataFrame(
         {
             "state": task.tally.states[np.append(state, blank)],
-            "action": actions.astype(object).append(pd.Index([None] * len(blank), dtype=object))
-            if len(blank)
-            else actions,
+            "action": actions,
             "occupancy": np.append(own[state, action], undefined[blank]),
             "count": np.append(counts[state, action], np.zeros(len(blank))).astype(np.int64),
         }
     )
     order = np.argsort(-(pairs["occupancy"] / (pairs["count"] + 0.1)).to_numpy(), kind="stable")
     report = Reliability(
-        unlogged_chance=float(solved.model.initial @ solved.leaving),
+        unlogged_chance=solved.unlogged_chance,
         unlogged_share=float((own[counts == 0].sum() + undefined.sum()) / total),
         thin_share=float((own * ((counts > 0) & (repeats < THIN))).sum() / total),
         effective_sample_size=float(terms.occupancy.sum() ** 2 / information)
@@ -120,7 +120,8 @@ def _support_doubts(report: Reliability, bounds: Bounds) -> list[str]:
         worth = (
             "the worst and the best possible return"
             if bounds.terms.target.signal.bounds is not None
-            else "as little and as much as any logged transition; a reward range drops that assumption"
+            else "as little and as much as any logged transition, or any return if you give a "
+            "reward range"
         )
         doubts.append(
             f"The policy has a {report.unlogged_chance:.0%} chance of taking an action that was "
@@ -136,8 +137,8 @@ def _support_doubts(report: Reliability, bounds: Bounds) -> list[str]:
         )
     if not tally.known_start and tally.starts.sum() < THIN:
         doubts.append(
-            f"The start distribution rests on {tally.starts.sum():.0f} logged starts, which widens "
-            "the interval. If you know it, pass it to read_logs as initial."
+            f"The start distribution rests on few logged starts ({tally.starts.sum():.0f}), which "
+            "widens the interval. If you know it, pass it to read_logs as initial=."
         )
     return doubts
 

@@ -83,6 +83,11 @@ class Solved:
         """(S,) the discounted chance of ever taking such a pair."""
         return np.asarray(np.clip(self.own_chain.values(self.missing), 0.0, 1.0))
 
+    @property
+    def unlogged_chance(self) -> float:
+        """That chance from the start of an episode."""
+        return float(self.model.initial @ self.leaving)
+
     def objective(self) -> Target:
         """The value of the policy; under constraints, of the Lagrangian at the optimum."""
         weights, offset = np.eye(len(self.task.signals))[0], 0.0

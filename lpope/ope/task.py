@@ -14,7 +14,7 @@ from lpope.logs import Logs, Tally, locate
 from lpope.mdp.chain import Chain
 from lpope.mdp.constraints import Constraint, column_names
 from lpope.mdp.fit import fit_tally
-from lpope.mdp.graph import mix, reachable
+from lpope.mdp.graph import any_action, mix, reachable
 from lpope.mdp.model import MDP
 from lpope.mdp.policy import PolicyLike, extended, named
 from lpope.mdp.problem import supported
@@ -123,7 +123,7 @@ def without_thin_loops(task: Task, *, lenient: bool) -> Task:
         counts = tally.pair_counts()
         spread = supported(model, counts if task.policy is None else task.policy)[0]
         edges = mix(spread, model.transitions)
-        trapped = ~reachable(edges.T, (spread * model.termination).any(axis=1))
+        trapped = ~reachable(edges.T, any_action(spread * model.termination))
         if not (trapped & reachable(edges, model.initial > 0)).any():
             break
         _, component = csgraph.connected_components(edges, connection="strong")
@@ -169,7 +169,7 @@ def _relabelled(tally: Tally, states: pd.Index, actions: pd.Index) -> Tally:
 
 
 def _check_bounds(signal: Signal, tally: Tally) -> None:
-    """Refuse a stated range that the logs contradict, by a mean or by a variance too large for it."""
+    """Refuse a stated range that the logs contradict, by a mean or by too large a variance."""
     if signal.bounds is None or not signal.columns:
         return
     (low, high), loadings = signal.bounds, signal.loadings(tally.costs)

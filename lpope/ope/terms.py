@@ -13,7 +13,7 @@ from lpope.ope.solved import Solved, Target
 class Terms:
     """The influence of the logged transitions and starts on one target.
 
-    A transition's outcome is y = signal + γ (1 − terminated) V(s′), and its term is x / d × (y − Q).
+    A transition's outcome is y = signal + γ (1 − terminated) V(s′). Its term is x / d × (y − Q).
     Everything here is that term divided by n, so that sums of terms are changes in the estimate.
 
     Attributes:

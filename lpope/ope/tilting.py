@@ -1,6 +1,7 @@
 """How far a policy's value can rise while the model stays likely: a profile-likelihood bound."""
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 from scipy import optimize, sparse, special
@@ -79,7 +80,7 @@ def highest_value(chain: Multinomials, variance: float, z: float) -> float:
     for _ in range(_ROUNDS):
         proposal, value = _tilt(chain, slope, variance, z), slope.value
         moved = np.bincount(chain.group, (proposal.chances - point.chances) * slope.outcomes)
-        promised = slope.occupancy @ (moved + proposal.unseen - point.unseen)
+        promised = float(slope.occupancy @ (moved + proposal.unseen - point.unseen))
         promised += proposal.shift - point.shift
         if promised <= 0.005 * (value - first.value) + 1e-14 * abs(first.value):
             break
@@ -102,8 +103,8 @@ def highest_value(chain: Multinomials, variance: float, z: float) -> float:
 def with_one_more(chain: Multinomials) -> Multinomials:
     """Adds one sighting of the best outcome, to the group in which it raises the value most.
 
-    The deviance is only roughly χ² for an outcome seen a few times. One more sighting puts the bound
-    on a rare event's rate above the exact (Clopper–Pearson) one.
+    The deviance is only roughly χ² for an outcome seen a few times. One more sighting puts the
+    bound on a rare event's rate above the exact (Clopper–Pearson) one.
     """
     point = _observed(chain)
     slope = _slope(chain, point, *_solve(chain, point, None))
@@ -112,11 +113,12 @@ def with_one_more(chain: Multinomials) -> Multinomials:
         return chain
     added = {"group": group, "count": 1, "reward": slope.best[group], "carry": 0, "following": 0}
     at = np.searchsorted(chain.group, group)
-    return replace(chain, **{k: np.insert(getattr(chain, k), at, v) for k, v in added.items()})
+    longer: dict[str, Any] = {k: np.insert(getattr(chain, k), at, v) for k, v in added.items()}
+    return replace(chain, **longer)
 
 
 def _rule_of_three(chain: Multinomials, first: _Slope, value: float, z: float) -> float:
-    """The χ² calibration is too bold for an outcome never seen, so check it against the exact one."""
+    """The χ² calibration is too bold for an outcome never seen, so check the exact one too."""
     sizes, point = np.bincount(chain.group, chain.count), _observed(chain)
     chance = 1 - (2 * special.ndtr(-z)) ** (1 / sizes)
     gains = _headroom(chain, first) * chance
@@ -176,7 +178,7 @@ def _tilt(chain: Multinomials, slope: _Slope, variance: float, z: float) -> _Poi
     if free[chain.group].sum() > _MOST_TILTED:
         order = np.argsort(-mean_loss / sizes * free)
         room = np.bincount(chain.group)[order].cumsum() <= _MOST_TILTED
-        variance += noise[order[~room]] @ free[order[~room]]
+        variance += float(noise[order[~room]] @ free[order[~room]])
         free[order[~room]] = False
     if not free.any():
         return _Point(chances, np.zeros(len(sizes)), z * variance**0.5)
