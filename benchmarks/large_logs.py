@@ -2,7 +2,7 @@
 
     python -m benchmarks.large_logs [--only memory|stream|dask] [--rows N] [--file-rows N]
 
-The files are written to the temporary folder one at a time, and deleted. The largest takes 3 GB.
+The files are written to the temporary folder one at a time, and deleted. The largest takes 4 GB.
 """
 
 import argparse

@@ -7,21 +7,21 @@ from lpope.errors import InputError, show
 from lpope.estimate import Array
 from lpope.logs.findings import Findings
 from lpope.logs.labels import MISSING
-from lpope.logs.plan import Plan, flagged
-from lpope.logs.steps import Steps
+from lpope.logs.plan import Plan
+from lpope.logs.steps import Steps, flagged
 
 
 def segment(steps: Steps, plan: Plan, found: Findings) -> tuple[Steps, Array]:
     """The rows in order, and (N,) whether each is the first of its episode."""
     if not plan.linked:
         return steps, np.ones(len(steps), bool)
-    if plan.sort and "step" in steps.faults:
-        raise InputError(steps.faults["step"])
     if steps.episode is not None:
         return _by_ids(steps, steps.episode, plan, found)
-    if plan.sort and (np.diff(steps.columns["step"]) < 0).any():
-        steps = steps.take(np.argsort(steps.columns["step"], kind="stable"))
+    if plan.sort and (np.diff(steps.step) < 0).any():
+        steps = steps.take(np.argsort(steps.step, kind="stable"))
         _note_sorting(steps, found)
+        if "next_state" not in steps.columns:
+            found.record("tied", np.flatnonzero(np.diff(steps.step) == 0), steps)
     marked, broken = _ends(steps, plan)
     if broken.any():
         at = np.flatnonzero(broken)
@@ -60,7 +60,7 @@ def idle_rows(steps: Steps) -> Array:
 
 def _flagged_ends(steps: Steps, idle: Array) -> Array:
     """(N − 1,) whether a flag ends the episode here, or after the final state that follows."""
-    ended = flagged(steps)
+    ended = flagged(steps.columns)
     if idle.any():
         ended[1:] |= ended[:-1] & idle[1:]
     return np.asarray(ended[:-1] & ~idle[1:])
@@ -76,7 +76,7 @@ def _ends(steps: Steps, plan: Plan) -> tuple[Array, Array]:
     if plan.separate or (successor is None and plan.form == "chain"):
         marked |= steps.new_part()
     if plan.form == "counter":
-        return marked | (np.diff(columns["step"]) <= 0), np.zeros_like(marked)
+        return marked | (np.diff(steps.step) <= 0), np.zeros_like(marked)
     if not has_flags:
         marked |= np.isnan(columns["reward"][:-1]) & idle[:-1]
     if successor is None:
@@ -90,7 +90,7 @@ def _ends(steps: Steps, plan: Plan) -> tuple[Array, Array]:
 def _by_ids(steps: Steps, ids: pd.Index, plan: Plan, found: Findings) -> tuple[Steps, Array]:
     values = ids.to_numpy() if ids.dtype == np.int64 else ids
     first = np.append(True, values[1:] != values[:-1])
-    step = steps.columns["step"] if plan.sort else None
+    step = steps.step if plan.sort else None
     rising = step is None or ((step[1:] > step[:-1]) | first[1:]).all()
     heads = ids[first]
     restarts = np.zeros(len(steps) - 1, bool)
@@ -132,12 +132,15 @@ def _regroup(
     order = np.argsort(code, kind="stable")
     if (np.diff(code) < 0).any():
         found.notes["The rows of each episode were gathered together."] = None
+        unchecked = not (plan.sort or "next_state" in steps.columns or flagged(steps.columns).any())
+        if unchecked and np.count_nonzero(np.diff(code)) > 2 * code.max():
+            found.record("unordered", np.flatnonzero(np.diff(code) < 0) + 1, steps)
         steps, code = steps.take(order), code[order]
     first = np.append(True, np.diff(code) != 0)
     restarts = np.zeros(len(code) - 1, bool)
     if not plan.sort:
         return steps, first, restarts
-    step = steps.columns["step"]
+    step = steps.step
     order = np.lexsort((step, code))
     tied = (np.diff(step[order]) == 0) & ~first[1:]
     if tied.any() and (plan.counter is not None or not steps.layout.clock):
@@ -182,7 +185,7 @@ def _note_sorting(steps: Steps, found: Findings) -> None:
     found.notes[f"Rows were put in order by column {steps.layout.name('step')}."] = None
     unchecked = steps.layout.clock and "next_state" not in steps.columns
     # Dates are held as nanoseconds, and are surely times. Small numbers may be durations.
-    if unchecked and steps.columns["step"].max() < 1e8:
+    if unchecked and steps.step.max() < 1e8:
         found.record("resorted", np.zeros(1, int), steps)
 
 

@@ -153,7 +153,7 @@ def locate(index: pd.Index, values: Iterable[Any]) -> Array:
 def meaning(label: Hashable) -> Hashable:
     """What is left of a label once the way it was written is set aside."""
     if isinstance(label, tuple):
-        return tuple(map(meaning, label))
+        return meaning(label[0]) if len(label) == 1 else tuple(map(meaning, label))
     if isinstance(label, str):
         text = label.strip()
         parsed = parse(text.replace(",", ".") if COMMA_NUMBER.fullmatch(text) else text)

@@ -134,7 +134,7 @@ def _survey_piece(steps: Steps, number: int, plan: Plan, grouped: bool) -> _Surv
 def _span(steps: Steps, plan: Plan) -> tuple[Any, Any, bool] | None:
     """The range that no other piece may reach into. NaN ends make it overlap with every other."""
     unknown = (np.nan, np.nan, False)
-    step = steps.columns["step"] if plan.sort else None
+    step = steps.step if plan.sort else None
     if steps.episode is None:
         if step is None:
             return None

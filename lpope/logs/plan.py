@@ -5,11 +5,12 @@ from dataclasses import dataclass, replace
 from typing import Any, Literal, TypeAlias
 
 import numpy as np
+import pandas as pd
 
 from lpope.errors import InputError
 from lpope.estimate import Array
 from lpope.logs.labels import locate, normal
-from lpope.logs.steps import FLAGS, Steps
+from lpope.logs.steps import FLAGS, Steps, flagged
 
 SAMPLE = 50_000  # Every route judges by this many first rows, and so comes to the same plan.
 
@@ -59,15 +60,6 @@ def check_terminal(terminal_states: Any) -> Terminal:
     if isinstance(terminal_states, str) or not isinstance(terminal_states, Iterable):
         return (normal(terminal_states),)
     return tuple(map(normal, terminal_states))
-
-
-def flagged(steps: Steps) -> Array:
-    """(N,) whether any flag says that the episode ends with this row."""
-    ended = np.zeros(len(steps), bool)
-    for role in FLAGS:
-        if role in steps.columns:
-            ended |= steps.columns[role]
-    return ended
 
 
 def make_plan(steps: Steps, terminal: Terminal, separate: bool) -> Plan:
@@ -125,14 +117,26 @@ def _counter(sample: Steps) -> tuple[float, float] | None:
     stride = gaps.min() if len(gaps) else 1
     single = sample.episode is not None and sample.episode[0] == sample.episode[-1]
     repeats = len(values) < len(step) or single
+    if sample.layout.clock:  # A time since the start, at uneven intervals, leaves no row out.
+        gaps = _intervals(step, sample.episode)
     regular = 2 * np.count_nonzero(gaps == stride) >= len(gaps)
     return (values[0], stride) if repeats and regular else None
+
+
+def _intervals(step: Array, ids: pd.Index | None) -> Array:
+    """The rises from each row to the next of its episode."""
+    if ids is None:
+        return np.asarray(np.diff(step)[np.diff(step) > 0])
+    code = pd.factorize(ids)[0]
+    order = np.lexsort((step, code))
+    return np.asarray(np.diff(step[order])[np.diff(code[order]) == 0])
 
 
 def _restarts(step: Array, plan: Plan, sample: Steps) -> bool:
     """Whether the step column counts within episodes, rather than through the whole log."""
     if plan.counter is None:
-        return False
+        falls = step[1:][np.diff(step) <= 0]
+        return bool((np.diff(step) < 0).any() and (falls == step[0]).all())
     first, stride = plan.counter
     orderly = (np.diff(step) == stride) | (step[1:] == first)
     if "next_state" not in sample.columns and orderly.mean() < 0.9:
@@ -147,12 +151,12 @@ def _restarts(step: Array, plan: Plan, sample: Steps) -> bool:
 def _links(sample: Steps, plan: Plan) -> tuple[Array, Array]:
     """The next state and the following row's state, wherever an episode seems to go on."""
     state, successor = sample.columns["state"][1:], sample.columns["next_state"][:-1]
-    ended = flagged(sample) | plan.is_terminal(sample, "next_state")
+    ended = flagged(sample.columns) | plan.is_terminal(sample, "next_state")
     going = ~ended[:-1] & (successor >= 0) & ~sample.new_part()
     if sample.episode is not None:
         going &= sample.episode[1:] == sample.episode[:-1]
-    elif plan.form == "counter" and plan.counter is not None:
-        going &= sample.columns["step"][1:] != plan.counter[0]
+    elif plan.form == "counter":
+        going &= sample.columns["step"][1:] != sample.columns["step"].min()
     return successor[going], state[going]
 
 

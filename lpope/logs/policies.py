@@ -129,6 +129,11 @@ def _read_initial(initial: Any, states: pd.Index, encoding: str | None) -> tuple
         labels, values = as_labels(initial.keys()), [value for _, value in initial.items()]
     elif isinstance(initial, list | np.ndarray) and np.ndim(initial) == 1:
         labels, values = pd.RangeIndex(len(initial)), list(initial)
+        if np.asarray(values).dtype.kind == "i" and len(set(values)) == len(values):
+            raise InputError(
+                f"initial={values} could be states or their probabilities. Give a state, or a dict "
+                "from states to probabilities."
+            )
     else:
         labels, values = as_labels([initial]), [1.0]
     try:

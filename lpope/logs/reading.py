@@ -63,6 +63,8 @@ def read_logs(
         if initial is None:
             return source
         return replace(source, _initial=start_distribution(initial, source.states, None))
+    if stream not in (None, True, False):
+        raise InputError(f"stream must be True, False or None; got {stream!r}.")
     chosen, terminal = check_chosen(columns, LOG_ROLES), check_terminal(terminal_states)
     if is_dask(source):
         name, (store, found, plan, layout) = NAME, _read_dask(source, chosen, terminal, stream)

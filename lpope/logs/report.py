@@ -42,6 +42,15 @@ _DOUBTS = {
     'rows). Log next_state, or pass columns={{"terminated": {done}}} if there is no time limit.',
     "assumed end": "No column says how episodes end, so their last rows were read as terminated. "
     'Pass terminal_states="last" if that is right, or add terminated and truncated columns.',
+    "gap": "Column {step} skips steps {n:,} times, first after {at}, and rows were taken to be "
+    "missing there. If it is a time and no row is missing, rename it to time.",
+    "interleaved": "Rows were read as following on from each other, but column {at} keeps changing "
+    'between them. If it tells episodes apart, name it with columns={{"episode": "NAME"}}. If not, '
+    'pass columns={{"episode": None}}.',
+    "two states": "The columns {at} look like a state and its next state, but weren't read so. "
+    'Name them with columns={{"state": "NAME", "next_state": "NAME"}}, or name only the state.',
+    "unnamed": "The numbers in {at} have no header, and were ignored. Name the column, or put "
+    "quotes around numbers with a decimal comma.",
     "broken": "Rows whose next state isn't the state of the episode's following row: {n:,}, the "
     "first at {at}. Rows may be missing or out of order. Name the right episode, step and "
     "next_state columns with columns=.",
@@ -56,6 +65,16 @@ _DOUBTS = {
     "row of the action that earned it.",
     "empty": "Episodes left out because they begin in a terminal state: {n:,}, the first at {at}. "
     "Check terminal_states=, or pass initial= to count them.",
+    "copied": "Episodes that repeat an earlier one, id and all, and were counted again: {n:,}, the "
+    "first at {at}. Remove duplicate rows, or give each episode its own id.",
+    "wrapped": "Each episode that is cut short has the following episode's first state as its last "
+    "next state, first at {at}. If that is the state after a reset, log the one before it, or "
+    "leave it blank. If the task simply went on, make the rows one episode.",
+    "single": "Each row was weighted by column {count}, though the rows look like single steps. "
+    'Pass columns={{"count": None}} if they are, and columns={{"count": {count}}} if not.',
+    "unordered": "The rows of different episodes are mixed, first at {at}, and nothing confirms "
+    'their order. Name a step or time column with columns={{"step": "NAME"}}, or pass '
+    'columns={{"step": None}} if they are in order.',
     "short": "Some lines have fewer cells than the header, and their last columns were read as "
     "blank: the first is {at}. If a cell is missing further left, or the file was cut short, "
     "correct the line. If not, end it with separators.",
@@ -73,12 +92,19 @@ def report(
 ) -> tuple[tuple[str, ...], tuple[str, ...]]:
     """The notes and the doubts about a whole log, given its tally."""
     names = {role: layout.name(role) for role in layout.roles}
+    counts = found.counts
+    settled = {
+        "copied": 2 * counts["copied"] <= counts["reused"],
+        "wrapped": counts["wrapped"] < 5 or counts["unwrapped"] > 0 or len(tally.states) < 3,
+        "single": "count" in chosen,
+        "unordered": "step" in chosen,
+    }
 
     def worded(templates: dict[str, str]) -> list[str]:
         return [
             template.format(n=found.counts[kind], at=found.places[kind], **names)
             for kind, template in templates.items()
-            if found.counts[kind]
+            if found.counts[kind] and not settled.get(kind)
         ]
 
     notes = [*found.notes, *_form_notes(found, plan, layout), *worded(_NOTES)]
@@ -87,18 +113,6 @@ def report(
             f"Columns that can't be costs, not being all numbers: {listing(found.faults)}."
         )
     doubts = [*layout.doubts, *worded(_DOUBTS), *_end_doubts(found, plan, layout, tally)]
-    if 2 * found.counts["copied"] > found.counts["reused"]:
-        doubts.append(
-            "Episodes that repeat an earlier one, id and all, and were counted again: "
-            f"{found.counts['copied']:,}, the first at {found.places['copied']}. Remove duplicate "
-            "rows, or give each episode its own id."
-        )
-    if found.counts["single"] and "count" not in chosen:
-        doubts.append(
-            f"Each row was weighted by column {names['count']}, though the rows look like single "
-            f'steps. Pass columns={{"count": None}} if they are, and '
-            f'columns={{"count": {names["count"]}}} if not.'
-        )
     if plan.terminal == "unlogged":
         silent = tally.states[never_acting(tally)]
         notes.append(f"States taken as terminal because they never act: {len(silent):,}.")

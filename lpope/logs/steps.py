@@ -13,6 +13,7 @@ from lpope.logs.columns import Chosen, Layout, recognize
 from lpope.logs.labels import compact, recode, reconcile, unite
 from lpope.logs.limits import GLANCE, check_labels
 from lpope.logs.numeric import read_flags, read_numbers, read_order
+from lpope.logs.suspicions import suspicions
 from lpope.logs.table import Table
 
 FLAGS = ("terminated", "truncated", "done")
@@ -30,7 +31,7 @@ class Steps:
         columns: (N,) arrays by role. Labels are positions, with −1 for blanks.
         costs: (N,) numbers for each numeric extra column, with NaN for blanks.
         faults: Why another column can't be used.
-        oddities: Where each kind of irregular line was first seen.
+        oddities: Where each kind of irregular line or suspect column was first seen.
         one_table: Whether the parts are arbitrary cuts of one table, rather than files.
         resumed: Whether the first row continues an episode of the piece before.
         unfinished: Whether the last row is there only to be looked at, and opens the next piece.
@@ -66,6 +67,13 @@ class Steps:
         """Whether the rows come from more than one file or frame."""
         return len(self.parts) > 1 and not self.one_table
 
+    @property
+    def step(self) -> Array:
+        """(N,) the step or time column. One that can't be read is refused only here."""
+        if "step" in self.faults:
+            raise InputError(self.faults["step"])
+        return self.columns["step"]
+
     def place(self, position: int) -> str:
         """Where the row at this position came from, for a message."""
         part, row = divmod(int(self.origin[position]), 1 << PART_SHIFT)
@@ -97,6 +105,15 @@ class Steps:
         return replace(self, states=states, actions=actions, columns=columns)
 
 
+def flagged(columns: Mapping[str, Array]) -> Array:
+    """(N,) whether any flag says that the episode ends with this row."""
+    ended = np.zeros(len(columns["state"]), bool)
+    for role in FLAGS:
+        if role in columns:
+            ended |= columns[role]
+    return ended
+
+
 def decode(table: Table, chosen: Chosen) -> Steps:
     """The table's columns as arrays."""
     layout = recognize(tuple(table.frame.columns), chosen, table.name)
@@ -122,6 +139,7 @@ def decode(table: Table, chosen: Chosen) -> Steps:
             if not layout.clock:
                 raise
             faults["step"] = str(error)  # It matters only if the rows have to be put in order.
+    suspect = suspicions(table, layout, chosen, flagged(columns), columns.get("step"))
     return Steps(
         layout=layout,
         origin=table.frame.index + (table.part << PART_SHIFT),
@@ -133,7 +151,7 @@ def decode(table: Table, chosen: Chosen) -> Steps:
         costs=costs,
         faults=faults,
         notes=(*table.notes, *layout.notes),
-        oddities=table.oddities,
+        oddities={**table.oddities, **suspect},
     )
 
 

@@ -33,6 +33,8 @@ def assemble(steps: Steps, plan: Plan) -> tuple[Held, Findings]:
         steps, last, keep = _without_final_states(steps, last, keep, found)
     steps = replace(steps, columns={**steps.columns, "next_state": successor})
     terminated, truncated = _endings(steps, plan, last & keep, found)
+    if plan.linked and "next_state" in steps.layout.roles:
+        _note_wrapping(steps, np.flatnonzero(last[:-1] & ~terminated[:-1]), found)
     if isinstance(plan.terminal, tuple) and plan.terminal:
         keep &= ~_past_the_end(steps, plan, first, keep, found)
     _require(steps, keep & (steps.columns["action"] < 0), "action", "is blank")
@@ -73,7 +75,7 @@ def _next_states(steps: Steps, plan: Plan, first: Array, last: Array, found: Fin
     state, logged = steps.columns["state"], steps.columns.get("next_state")
     follows = ~last[:-1]
     if plan.counter is not None and plan.linked:
-        step, (origin, stride) = steps.columns["step"], plan.counter
+        step, (origin, stride) = steps.step, plan.counter
         heads = np.flatnonzero(first)[int(steps.resumed) :]
         found.record("late", heads[step[heads] != origin], steps)
     blank = np.ones(len(follows), bool) if logged is None else logged[:-1] < 0
@@ -83,7 +85,9 @@ def _next_states(steps: Steps, plan: Plan, first: Array, last: Array, found: Fin
         if not (blank & follows).any():
             return logged
     if plan.counter is not None:
-        follows &= np.diff(step) == stride
+        adjacent = np.diff(step) == stride
+        found.record("gap", np.flatnonzero(blank & follows & ~adjacent), steps)
+        follows &= adjacent
     found.record("inferred", np.flatnonzero(blank & follows), steps)
     successor = np.full(len(state), -1) if logged is None else logged.copy()
     np.copyto(successor[:-1], state[1:], where=blank & follows)
@@ -140,6 +144,14 @@ def _endings(steps: Steps, plan: Plan, last: Array, found: Findings) -> tuple[Ar
     return terminated | listed, truncated
 
 
+def _note_wrapping(steps: Steps, cuts: Array, found: Findings) -> None:
+    """Counts the unterminated episodes whose last next state is, or isn't, the next one's start."""
+    state, successor = steps.columns["state"], steps.columns["next_state"][cuts]
+    same = successor == state[cuts + 1]
+    found.record("wrapped", cuts[same & (successor != state[cuts])], steps)
+    found.record("unwrapped", cuts[~same], steps)
+
+
 def _past_the_end(steps: Steps, plan: Plan, first: Array, keep: Array, found: Findings) -> Array:
     """(N,) whether the row's episode has already reached a terminal state."""
     inside = plan.is_terminal(steps, "state")
@@ -160,7 +172,7 @@ def _opening(steps: Steps, plan: Plan) -> Array | None:
         return steps.columns["starts"]
     if plan.counter is None or plan.counter[0] not in (0, 1):
         return None
-    return np.asarray((steps.columns["step"] == plan.counter[0]) * steps.columns.get("count", 1))
+    return np.asarray((steps.step == plan.counter[0]) * steps.columns.get("count", 1))
 
 
 def _rows(steps: Steps, plan: Plan, first: Array, found: Findings) -> Rows:

@@ -10,7 +10,7 @@ import shutil
 import uuid
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from functools import reduce
+from functools import partial, reduce
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -26,8 +26,8 @@ FORMAT_VERSION = 1
 _COMPRESSORS: dict[str, Callable[[Any], Any]] = {
     # Without a name, or the archive would hold the draft's.
     ".gz": lambda raw: gzip.GzipFile("", "wb", 6, raw, mtime=0),
-    ".bz2": lambda raw: bz2.open(raw, "wb"),
-    ".xz": lambda raw: lzma.open(raw, "wb"),
+    ".bz2": partial(bz2.open, mode="wb"),
+    ".xz": partial(lzma.open, mode="wb"),
 }
 
 

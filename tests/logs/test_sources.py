@@ -132,6 +132,10 @@ OBJECTS = {
     "episodes of dicts": lambda frame: [x[COLUMNS[2:]].to_dict("records") for x in episodes(frame)],
     "episodes as frames": lambda frame: [rows[COLUMNS[2:7]] for rows in episodes(frame)],
     "episodes of arrays": episode_records,
+    "episodes as matrices": lambda frame: [x[COLUMNS[2:]].to_numpy(float) for x in episodes(frame)],
+    "states in arrays": lambda frame: [
+        (np.array([s]), a, r, np.array([n]), *ends) for s, a, r, n, *ends in tuples(frame)
+    ],
     "d4rl": d4rl,
 }
 
@@ -264,6 +268,18 @@ def test_tuples_in_another_order_are_refused_until_their_positions_are_given(fra
     assert estimate(tuples(frame, order), columns={x: i for i, x in enumerate(order)}) == near(
         clean
     )
+
+
+def test_shuffled_tuples_in_another_order_are_refused(frame):
+    steps = tuples(
+        frame.sample(frac=1, random_state=0), ["state", "action", "next_state", "reward"]
+    )
+    assert "(state, action, next_state, reward)" in refusal(steps, initial=0)
+
+
+def test_masked_entries_are_blank(frame):
+    arrays = d4rl(frame) | {"rewards": np.ma.masked_array(frame["reward"], frame.index == 4)}
+    assert mentions(refusal(arrays), "row 4", "'rewards'")
 
 
 def test_tuples_whose_fourth_entry_is_the_flag_are_refused(frame):

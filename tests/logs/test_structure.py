@@ -183,6 +183,60 @@ def test_order_from_a_time_column(dropped, style):
     assert estimate(shuffled(timed)) == near(estimate(frame))
 
 
+@pytest.mark.parametrize("dropped", [[], ["episode"], ["next_state"], ["episode", "next_state"]])
+@pytest.mark.parametrize("name", ["time", "t"])
+def test_a_time_since_the_start_of_the_episode(name, dropped):
+    frame = simulate(limit=500)
+    waits = np.random.default_rng(0).integers(1, 9, len(frame)) / (1 if name == "time" else 10)
+    elapsed = (frame["step"].clip(upper=1) * waits).groupby(frame["episode"]).cumsum()
+    logs = lpope.read_logs(frame.drop(columns=["step", *dropped]).assign(**{name: elapsed}))
+    assert estimate(logs) == near(estimate(frame))
+    assert logs.doubts == ()
+
+
+@pytest.mark.parametrize("name", ["env_id", "who"])
+def test_an_unrecognized_id_of_interleaved_episodes_is_doubted(name):
+    frame = simulate(limit=500)
+    rows = frame.sort_values("step", kind="stable").drop(columns=["step", "next_state"])
+    rows = rows.rename(columns={"episode": name})
+    assert mentions(lpope.read_logs(rows).doubts, repr(name), 'columns={"episode"')
+    assert estimate(rows, columns={"episode": name}) == near(estimate(frame))
+
+
+def test_an_unrecognized_id_of_episodes_that_overlap_in_time_is_doubted():
+    frame = simulate(limit=500)
+    rows = frame.assign(time=1.7e9 + 100 * frame["step"] + frame["episode"])
+    rows = rows.rename(columns={"episode": "who"})
+    assert lpope.read_logs(rows.drop(columns="next_state")).doubts == ()
+    assert mentions(lpope.read_logs(rows.drop(columns=["step", "next_state"])).doubts, "'who'")
+
+
+def test_mixed_rows_whose_order_nothing_confirms_are_doubted(frame):
+    rows = shuffled(frame[["episode", "state", "action", "reward"]])
+    assert mentions(lpope.read_logs(rows, terminal_states="last").doubts, "confirms their order")
+
+
+@pytest.mark.parametrize("names", ["prev_state state", "state_0 state_1", "state_from state_to"])
+def test_a_state_and_next_state_under_misleading_names_are_doubted(names, frame, clean):
+    columns = dict(zip(["state", "next_state"], names.split(), strict=True))
+    rows = frame.rename(columns=columns)
+    assert mentions(lpope.read_logs(rows).doubts, "a state and its next state", "columns=")
+    assert estimate(rows, columns=columns) == near(clean)
+
+
+def test_next_states_that_were_logged_after_a_reset_are_doubted(frame):
+    logs = lpope.read_logs(frame.assign(next_state=frame["state"].shift(-1, fill_value=0)))
+    assert mentions(logs.doubts, "after a reset", f"row {frame['truncated'].argmax()}")
+
+
+def test_a_time_that_cant_be_read_is_refused_in_any_chunk(frame, path, small_chunks, monkeypatch):
+    monkeypatch.setattr("lpope.logs.reading.SAMPLE", 50)
+    rows = frame.drop(columns=["episode", "step", "next_state"])
+    rows.assign(time=frame["step"].mask(frame.index == 300)).to_csv(path, index=False)
+    for stream in (False, True):
+        assert mentions(refusal(path, stream=stream), "line 302", "'time'")
+
+
 def test_newest_rows_first(frame, clean):
     assert estimate(frame[::-1]) == near(clean)
     assert mentions(refusal(frame[::-1].drop(columns="step")), "goes on after it ended", "step")
@@ -290,7 +344,9 @@ def test_an_unrecognized_episode_column_is_not_passed_over_in_silence(frame):
     assert mentions(logs.doubts, "joined to the next", "episode")
 
 
-@pytest.mark.parametrize("initial", [9, {0: 0.5}, {0: 1.5, 1: -0.5}, {0: "all"}, "nowhere.csv"])
+@pytest.mark.parametrize(
+    "initial", [9, [0, 1], {0: 0.5}, {0: 1.5, 1: -0.5}, {0: "all"}, "nowhere.csv"]
+)
 def test_a_bad_start_distribution_is_refused(initial, frame):
     assert "initial" in refusal(frame, initial=initial)
 

@@ -208,6 +208,12 @@ def test_a_line_with_a_cell_missing_is_doubted(frame, path):
     assert mentions(refusal(path), f"logs.csv, line {len(lines)}", "4 cells")
 
 
+def test_numbers_under_no_header_are_doubted(frame, path):
+    rows = frame.drop(columns=["fuel", "reward"]).assign(reward=frame["reward"])
+    path.write_text(text(rows).replace(".", ",").replace("reward", "reward,"))
+    assert mentions(lpope.read_logs(path).doubts, "column 9", "logs.csv", "decimal comma")
+
+
 def test_skipped_lines_are_noted(frame, path):
     path.write_text(FORMS["comments"](frame))
     notes = lpope.read_logs(path).notes

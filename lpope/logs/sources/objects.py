@@ -82,7 +82,8 @@ def object_table(source: Any, chosen: Chosen, name: str = "") -> Table:
     if isinstance(items[0], Mapping) and holds_episode(items[0], chosen, name):
         return _episode_table(items, chosen, name)
     first = next(item for item in items if not hasattr(item, "__len__") or len(item))
-    if not (isinstance(first, list | tuple) and all(map(_is_record, first))):
+    nested = isinstance(first, list | tuple) and all(map(_is_record, first))
+    if not (nested or getattr(first, "ndim", 0) == 2):
         return Table(_records(items, chosen, name), name, "item")
     frame = _records([step for episode in items for step in episode], chosen, name)
     if "episode" not in find_roles(tuple(frame.columns), chosen, LOG_ROLES, name):
@@ -163,7 +164,11 @@ def _check_tuple_order(frame: pd.DataFrame, name: str) -> None:
         sum(x == y for x, y in zip(map(normal, frame[role].iloc[:-1]), following, strict=True))
         for role in ("reward", "next_state")
     )
-    if third > max(fourth, len(following) / 2):
+    fractions = {
+        x: any(isinstance(normal(y), float) and y == y for y in frame[x]) for x in _TUPLES[4]
+    }
+    swapped = fractions["next_state"] and not (fractions["state"] or fractions["reward"])
+    if swapped or third > max(fourth, len(following) / 2):
         raise InputError(
             f"The transitions in {name} look like (state, action, next_state, reward). Give every "
             'position, as in columns={"state": 0, "action": 1, "next_state": 2, "reward": 3}.'
@@ -191,6 +196,8 @@ def _flatten(key: Hashable, values: Any) -> dict[Hashable, Any]:
         return {key: _column(values).to_numpy()}
     else:
         array = np.asarray(values)
+        if np.ma.is_masked(values):
+            array = np.where(values.mask, np.array(None), array)
         array = array.astype(str) if array.dtype.kind == "S" else array
         if array.ndim < 2:
             return {key: array}
