@@ -129,16 +129,18 @@ def default_bound(setting, seed):
     seconds, bounds = timed(
         lambda: causal.sensitivity_bounds(data, **roles, odds_ratio=designs.ODDS_RATIO)
     )
-    return *outcome(bounds.upper, truth(dimensions)["upper"]), seconds
+    target = truth(dimensions)["upper"]
+    return *outcome(bounds.upper, target), seconds, designs.efficient_upper(data) - target
 
 
 def defaults(options):
     """The upper bound by `sensitivity_bounds` at its defaults."""
-    header("d", "n", *RELIABILITY, "Median seconds")
-    for dimensions, share in ((1, 5), (10, 0.75)):
+    header("d", "n", *RELIABILITY, "Median seconds", "RMSE with the true nuisances")
+    for dimensions, share in ((1, 5), (10, 0.5)):
         settings = [("", dimensions, n) for n in SIZES[dimensions]]
         for (_, _, n), results in runs(default_bound, settings, options, share):
-            row(dimensions, n, *reliability(results), f"{np.median(results[:, 3]):.2f}")
+            seconds, ideal = results.T[3:]
+            row(dimensions, n, *reliability(results), f"{np.median(seconds):.2f}", rmse(ideal))
 
 
 def density_bound(setting, seed):
@@ -163,9 +165,9 @@ def tables(options):
     for name, value in truth(1).items():
         row(name, f"{value:.4f}", f"{truth(10)[name]:.4f}")
     print()
-    methods = ("plug-in", "finite differences", "analytic")
+    methods = ("plug-in", "ε = 0.01", "analytic")
     header("Population", "d", "n", *(f"{c}, {m}" for c in ("Bias", "RMSE") for m in methods))
-    for population, dimensions, share in (("all", 1, 1), ("treated", 1, 1), ("all", 10, 0.5)):
+    for population, dimensions, share in (("all", 1, 0.5), ("treated", 1, 0.5), ("all", 10, 0.25)):
         settings = [(population, dimensions, n) for n in SIZES[dimensions]]
         for setting, errors in runs(density_bound, settings, options, share):
             row(*setting, *map(bias, errors.T), *map(rmse, errors.T))

@@ -80,6 +80,17 @@ def sensitivity_truth(dimensions):
     }
 
 
+def efficient_upper(data):
+    """The one-step upper bound given the true propensity and outcome law, which no user has."""
+    index, a, y = _index(data.to_numpy()[:, :-2]), data["a"], data["y"]
+    e, mean, deviation = _propensity(index), _mean(index, 1), _deviation(index, 1)
+    odds = ODDS_RATIO
+    z = norm.ppf(odds / (1 + odds))
+    q, rho = mean + deviation * z, mean + (odds - 1 / odds) * deviation * norm.pdf(z)
+    r = y / odds + (1 - 1 / odds) * (q + (1 + odds) * np.maximum(y - q, 0))
+    return np.mean(a * y + (1 - a) * rho + a * (1 - e) / e * (r - rho))
+
+
 def budget_truth(budget):
     """The upper bound in one dimension when also E[|W − 1| | A = 1] ≤ budget, for one that binds.
 

@@ -43,10 +43,14 @@ def on_grid(centres: Array, grid: Array, width: float = 0.0, kernel: str = "unif
 
 
 def grid_for(values: Array, points: int) -> Array:
-    """A grid over the range of the values: half its density is even, and half follows the data."""
-    distinct = np.unique(values)
-    position = np.linspace(0, 1, len(distinct)) + (distinct - distinct[0]) / np.ptp(distinct)
-    return np.unique(np.interp(np.linspace(0, 2, points), position, distinct))
+    """A grid over the range of the values: half its density is even, and half follows the data.
+
+    It follows only a few quantiles, since ragged gaps make a quantile's derivative ragged too.
+    """
+    levels = (1 - np.cos(np.linspace(0, np.pi, 13))) / 2
+    knots = np.quantile(np.unique(values), levels)
+    position = levels + (knots - knots[0]) / np.ptp(knots)
+    return np.unique(np.interp(np.linspace(0, 2, points), position, knots))
 
 
 def silverman_factor(rows: int, dimensions: int) -> float:

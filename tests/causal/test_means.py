@@ -1,0 +1,175 @@
+import subprocess
+import sys
+
+import numpy as np
+import pandas as pd
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from sklearn.dummy import DummyClassifier, DummyRegressor
+from sklearn.linear_model import LinearRegression, LogisticRegression
+from sklearn.neighbors import KNeighborsRegressor
+
+import lpope
+from benchmarks import paper_nhefs, paper_stress
+from lpope.causal import average_effect, mean_outcome, regime_value
+from tests.causal import oracles
+from tests.causal.oracles import ROLES, STAGES, cells, covers, enough, smooth, staged
+
+
+def test_few_cells_give_aipw_by_hand_and_equal_baselines():
+    data = cells()
+    scores = oracles.aipw(data) - oracles.aipw(data, 0)
+    effect = average_effect(data, **ROLES)
+    assert [effect.value, effect.direct, effect.ipw] == pytest.approx([scores.mean()] * 3)
+    assert effect.std_error == pytest.approx(pd.Series(scores).sem())
+    assert effect.warnings == ()
+
+
+def test_regime_over_cells_is_the_g_formula():
+    data = staged()
+    value, scores = oracles.sequential_scores(data, lambda t, x: 1 - x if t else 0)
+    estimate = regime_value(data, **STAGES, regime={"a1": lambda h: h["x1"] == 0, "a0": 0})
+    assert (estimate.value, estimate.std_error) == pytest.approx((value, scores.sem()))
+
+
+@pytest.mark.parametrize(
+    ("learner", "baseline"),
+    [
+        ({"outcome_learner": DummyRegressor()}, "direct"),
+        ({"propensity_learner": DummyClassifier()}, "ipw"),
+    ],
+)
+def test_one_useless_learner_ruins_its_baseline_but_not_the_estimate(learner, baseline):
+    estimate = mean_outcome(smooth(4000), **ROLES, **learner)
+    assert getattr(estimate, baseline) - 2 > 0.2
+    assert estimate.value == pytest.approx(2, abs=3 * estimate.std_error)
+
+
+def test_learner_that_memorizes_is_cross_fitted_or_warned_of():
+    options = {**ROLES, "outcome_learner": KNeighborsRegressor(1)}
+    honest, leaky = (mean_outcome(smooth(), **options, folds=k) for k in (None, 1))
+    assert leaky.correction == pytest.approx(0, abs=1e-12)
+    assert honest.std_error > leaky.std_error
+    assert any("folds=1" in text for text in leaky.warnings)
+
+
+def test_interval_covers_the_effect_under_curved_confounding():
+    estimates = [average_effect(smooth(300, seed), **ROLES, folds=3) for seed in range(80)]
+    assert enough([covers(estimate, 1) for estimate in estimates])
+    assert sum(bool(estimate.warnings) for estimate in estimates) <= 8
+
+
+def test_interval_covers_a_dynamic_regime_with_continuous_covariates():
+    covered = []
+    for seed in range(25):
+        data, truth = paper_stress.two_stages(400, np.random.default_rng(seed))
+        learners = {"propensity_learner": LogisticRegression(), "folds": 2}
+        estimate = regime_value(data, **STAGES, regime=[1, lambda h: h["x1"] > 1], **learners)
+        covered.append(covers(estimate, truth))
+    assert enough(covered)
+
+
+def test_models_that_err_together_draw_a_warning():
+    linear = {"outcome_learner": LinearRegression(), "propensity_learner": LogisticRegression()}
+    estimate = mean_outcome(smooth(1000), **ROLES, **linear)
+    assert not covers(estimate, 2)
+    assert "err in the same places" in estimate.warnings[0]
+
+
+@pytest.mark.parametrize("dtype", ["str", "object", "category"])
+@pytest.mark.parametrize("folds", [None, 3])
+def test_text_works_as_categories_and_as_levels(dtype, folds):
+    data = cells(900)
+    text = data.assign(
+        x=data["x"].map({0: "north", 1: "east", 2: "west"}).astype(dtype),
+        a=data["a"].map({0: "placebo", 1: "drug"}).astype(dtype),
+    )
+    effect = average_effect(text, **ROLES, level="drug", folds=folds)
+    expected = np.mean(oracles.aipw(data) - oracles.aipw(data, 0))
+    assert effect.value == pytest.approx(expected, abs=effect.std_error / 3)
+
+
+@settings(max_examples=10)
+@given(st.integers(0, 99), st.sampled_from([-1e6, 1e-6, 3.0]), st.floats(-100, 100))
+def test_estimate_follows_the_units_of_the_outcome_and_ignores_the_covariate_s(seed, scale, shift):
+    data = smooth(80, seed)
+    moved = data.assign(x=abs(scale) * (data["x"] + shift), y=scale * (data["y"] + shift))
+    before, after = (mean_outcome(d, **ROLES, folds=2) for d in (data, moved))
+    assert after.value / scale - shift == pytest.approx(before.value, abs=1e-6)
+    assert after.std_error == pytest.approx(abs(scale) * before.std_error, rel=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("data", "message"),
+    [
+        (smooth().assign(a=lambda d: (d["x"] > 0).astype(int)), "Poor overlap: for"),
+        (cells().assign(a=lambda d: d["a"] * (d["x"] > 0)), "such as x = 0"),
+        (smooth(25), "too few for a reliable interval"),
+        (cells().assign(y=lambda d: d.index < 4), "too little variation"),
+    ],
+)
+def test_thin_evidence_warns(data, message):
+    with pytest.warns(lpope.ReliabilityWarning):
+        estimate = mean_outcome(data, **ROLES)
+    assert any(message in text for text in estimate.warnings)
+
+
+@pytest.mark.parametrize(
+    ("data", "change", "message"),
+    [
+        (cells().assign(a=lambda d: d["x"]), {}, "must be binary, but it takes 3 values"),
+        (cells().assign(a=lambda d: d["a"] + 1), {}, "Name the treated one"),
+        (cells().assign(a=1), {}, "rows at both levels"),
+        (cells().assign(a=lambda d: d.index == 0), {}, "Only 1 of the 300 rows"),
+        (cells().assign(y=lambda d: d["y"].shift()), {}, "'y' is missing in 1 of"),
+        (cells().assign(x=lambda d: d["x"].astype(str).shift(2)), {}, "'x' is missing in 2 of"),
+        (cells().assign(y="high"), {}, "must be numeric"),
+        (cells().assign(x=lambda d: d.index.astype(str)), {}, "300 categories"),
+        (cells(), {"covariates": ["age"]}, "no column 'age'"),
+        (cells(), {"covariates": ["x", "y"]}, "two roles"),
+        (cells(), {"level": 2}, "No row has a = 2"),
+        (cells(), {"propensity_learner": LinearRegression()}, "predict_proba"),
+        (cells(), {"outcome_learner": LogisticRegression()}, "Pass a regressor"),
+    ],
+)
+def test_bad_input_is_refused(data, change, message):
+    with pytest.raises(lpope.InputError, match=message):
+        average_effect(data, **{**ROLES, **change})
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        ({"regime": [1]}, "a level or a function for each"),
+        ({"regime": [lambda known: known["x1"], 1]}, "what is known by then"),
+        ({"stages": ["x0", "a0"]}, "list of pairs"),
+    ],
+)
+def test_bad_regime_is_refused(change, message):
+    with pytest.raises(lpope.InputError, match=message):
+        regime_value(staged(), **{**STAGES, "regime": [1, 1], **change})
+
+
+def test_defaults_need_no_scikit_learn():
+    script = """
+import sys; sys.modules["sklearn"] = None
+import numpy, pandas, lpope
+x = numpy.linspace(0, 1, 90)
+data = pandas.DataFrame({"x": x, "a": numpy.arange(90) % 2, "y": x})
+roles = dict(treatment="a", outcome="y", covariates="x")
+print(f"{lpope.causal.sensitivity_bounds(data, **roles, odds_ratio=2).upper.value:.2f}")
+lpope.one_step(lpope.causal.MeanOutcome(**roles), data, density="mixture")
+"""
+    run = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
+    assert run.stdout.strip() == "0.50"
+    assert 'pip install ".[learn]"' in run.stderr
+
+
+def test_nhefs_agrees_with_doubleml():
+    data, learners = paper_nhefs.load(), paper_nhefs.linear_models()
+    value, std_error = paper_nhefs.by_doubleml(data, **learners)
+    for options in ({}, learners):
+        effect = average_effect(data, **paper_nhefs.ROLES, **options)
+        assert effect.value == pytest.approx(value, abs=std_error)
+        assert effect.std_error == pytest.approx(std_error, rel=0.15)
