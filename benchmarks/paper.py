@@ -12,7 +12,7 @@ from matplotlib import pyplot
 import lpope
 from benchmarks import paper_designs as designs
 from benchmarks import paper_stress as stress
-from benchmarks.common import arguments, header, machine, quiet, replicate, row, timed
+from benchmarks.common import arguments, header, machine, quiet, replicate, row
 from lpope import causal
 from lpope.gateaux import KernelDensity, MixtureDensity, step_table
 from lpope.plots import style
@@ -126,16 +126,16 @@ def default_bound(setting, seed):
     _, dimensions, n = setting
     data = designs.sensitivity_sample(n, dimensions, np.random.default_rng(seed))
     roles = {**ROLES, "covariates": designs.covariate_names(dimensions)}
-    seconds, bounds = timed(
-        lambda: causal.sensitivity_bounds(data, **roles, odds_ratio=designs.ODDS_RATIO)
-    )
+    start = time.process_time()
+    bounds = causal.sensitivity_bounds(data, **roles, odds_ratio=designs.ODDS_RATIO)
+    seconds = time.process_time() - start
     target = truth(dimensions)["upper"]
     return *outcome(bounds.upper, target), seconds, designs.efficient_upper(data) - target
 
 
 def defaults(options):
     """The upper bound by `sensitivity_bounds` at its defaults."""
-    header("d", "n", *RELIABILITY, "Median seconds", "RMSE with the true nuisances")
+    header("d", "n", *RELIABILITY, "Median CPU seconds", "RMSE with the true nuisances")
     for dimensions, share in ((1, 5), (10, 0.5)):
         settings = [("", dimensions, n) for n in SIZES[dimensions]]
         for (_, _, n), results in runs(default_bound, settings, options, share):
@@ -224,9 +224,7 @@ def main():
     for study in (steps, means, defaults, tables, others, nhefs):
         if options.only in study.__name__:
             print(f"\n## {study.__name__}: {study.__doc__}\n")
-            start = time.perf_counter()
             study(options)
-            print(f"\n{time.perf_counter() - start:.0f} s")
 
 
 if __name__ == "__main__":

@@ -40,7 +40,8 @@ def cell_doubts(covariates: pd.DataFrame, treated: Array, treatment: str) -> Ite
     A cell counts if it is too large to be empty by chance. So do a column's unordered categories
     if the empty ones hold 2% of the rows, since they have no neighbours to borrow from.
     """
-    discrete = [name for name, column in covariates.items() if not is_continuous(column)]
+    untimed = covariates.select_dtypes(exclude=["datetime", "datetimetz", "timedelta"])
+    discrete = [name for name, column in untimed.items() if not is_continuous(column)]
     for group in [*([name] for name in discrete), discrete]:
         cells = cell_codes(covariates[group])
         sizes = np.bincount(cells)

@@ -41,6 +41,10 @@ def checked_frame(
     if len(frame) < least_rows or not wanted:
         raise InputError(f"The data has too few rows or columns: its shape is {frame.shape}.")
     for name, column in frame.items():
+        if column.dtype == object and not all(map(pd.api.types.is_hashable, column)):
+            raise InputError(
+                f"Column {show(name)} holds lists or the like. Give each value a column of its own."
+            )
         bad, what = column.isna().to_numpy(), "missing"
         if not bad.any() and is_numeric(column):
             bad, what = np.isinf(column.to_numpy(float)), "infinite"

@@ -59,10 +59,14 @@ class Distribution:
         return self.table.iloc[: len(self.probability)]
 
     def toward(self, observation: int, smoothing: Smoothing, coarse: bool = False) -> Direction:
-        """The smoothed point mass δ^λ at an observation; if coarse, on every other grid point."""
+        """The smoothed point mass δ^λ at an observation; if coarse, on every other grid point.
+
+        An observation that lies on the grid isn't blurred by it, so it is never made coarse.
+        """
         rows, weights = self.anchors[[observation]], np.ones(1)
         for grid, scale, observed in self.axes:
-            used = np.append(np.arange(0, len(grid) - 1, 2 if coarse else 1), len(grid) - 1)
+            stride = 2 if coarse and observed[observation] not in grid else 1
+            used = np.append(np.arange(0, len(grid) - 1, stride), len(grid) - 1)
             width = smoothing.width * scale
             (share,) = on_grid(observed[[observation]], grid[used], width, smoothing.kernel)
             rows = np.add.outer(rows * len(grid), used[share > 0]).ravel()

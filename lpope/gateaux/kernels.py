@@ -46,9 +46,13 @@ def grid_for(values: Array, points: int) -> Array:
     """A grid over the range of the values: half its density is even, and half follows the data.
 
     It follows only a few quantiles, since ragged gaps make a quantile's derivative ragged too.
+    Values that repeat, and are few enough, are their own grid.
     """
+    distinct = np.unique(values)
+    if len(distinct) <= min(points, len(values) / 2):
+        return distinct
     levels = (1 - np.cos(np.linspace(0, np.pi, 13))) / 2
-    knots = np.quantile(np.unique(values), levels)
+    knots = np.quantile(distinct, levels)
     position = levels + (knots - knots[0]) / np.ptp(knots)
     return np.unique(np.interp(np.linspace(0, 2, points), position, knots))
 

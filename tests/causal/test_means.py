@@ -90,6 +90,14 @@ def test_text_works_as_categories_and_as_levels(dtype, folds):
     assert effect.value == pytest.approx(expected, abs=effect.std_error / 3)
 
 
+def test_dates_are_numbers():
+    data = smooth()
+    dated = data.assign(x=pd.Timestamp("2020") + pd.to_timedelta(100 * data["x"], "D"))
+    estimate = mean_outcome(dated, **ROLES)
+    assert estimate.value == pytest.approx(mean_outcome(data, **ROLES).value)
+    assert estimate.warnings == ()
+
+
 @settings(max_examples=10)
 @given(st.integers(0, 99), st.sampled_from([-1e6, 1e-6, 3.0]), st.floats(-100, 100))
 def test_estimate_follows_the_units_of_the_outcome_and_ignores_the_covariate_s(seed, scale, shift):
@@ -124,6 +132,7 @@ def test_thin_evidence_warns(data, message):
         (cells().assign(a=lambda d: d.index == 0), {}, "Only 1 of the 300 rows"),
         (cells().assign(y=lambda d: d["y"].shift()), {}, "'y' is missing in 1 of"),
         (cells().assign(x=lambda d: d["x"].astype(str).shift(2)), {}, "'x' is missing in 2 of"),
+        (cells().assign(x=[[1, 2]] * 300), {}, "holds lists"),
         (cells().assign(y="high"), {}, "must be numeric"),
         (cells().assign(x=lambda d: d.index.astype(str)), {}, "300 categories"),
         (cells(), {"covariates": ["age"]}, "no column 'age'"),

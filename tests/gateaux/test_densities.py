@@ -78,6 +78,13 @@ def test_mixture_finds_two_modes_within_a_text_category():
     assert one == pytest.approx(stats.norm.cdf(1 / np.sqrt(17)) - 0.5, abs=0.015)
 
 
+def test_threshold_on_whole_numbers_is_not_blurred_by_the_grid():
+    data = (2 * normal(5000)).round()
+    estimate = lpope.one_step(lambda s, p: p @ (s["y"] >= 3), data, density="kernel")
+    assert estimate.value == pytest.approx((data["y"] >= 3).mean())
+    assert estimate.warnings == ()
+
+
 def test_grid_over_many_columns_is_refused_with_a_way_out():
     data = pd.DataFrame(np.random.default_rng(0).normal(size=(50, 6)))
     with pytest.raises(lpope.InputError, match="given="):
