@@ -129,15 +129,22 @@ def _regroup(
 ) -> tuple[Steps, Array, Array]:
     """The rows by episode and step, each id's first row, and where an id begins a new episode."""
     code = pd.factorize(ids)[0]
-    order = np.argsort(code, kind="stable")
-    if (np.diff(code) < 0).any():
+    mixed = (np.diff(code) < 0).any()
+    if mixed:
         found.notes["The rows of each episode were gathered together."] = None
+    restarts = np.zeros(len(code) - 1, bool)
+    if plan.sort and (order := _placed(code, steps.step)) is not None:
+        first = np.append(True, np.diff(code[order]) != 0)
+        if ((np.diff(order) < 0) & ~first[1:]).any():
+            _note_sorting(steps, found)
+        return steps.take(order), first, restarts
+    if mixed:
+        order = np.argsort(code, kind="stable")
         unchecked = not (plan.sort or "next_state" in steps.columns or flagged(steps.columns).any())
         if unchecked and np.count_nonzero(np.diff(code)) > 2 * code.max():
             found.record("unordered", np.flatnonzero(np.diff(code) < 0) + 1, steps)
         steps, code = steps.take(order), code[order]
     first = np.append(True, np.diff(code) != 0)
-    restarts = np.zeros(len(code) - 1, bool)
     if not plan.sort:
         return steps, first, restarts
     step = steps.step
@@ -164,6 +171,18 @@ def _regroup(
         if steps.layout.clock and plan.counter is None:
             found.record("tied", np.flatnonzero(tied), steps)
     return steps, first, restarts
+
+
+def _placed(code: Array, step: Array) -> Array | None:
+    """The order by episode and step without a sort, if all count up from one start with no gap."""
+    if step.dtype.kind != "i":
+        return None
+    sizes, offset = np.bincount(code), step - step.min()
+    if ((offset < 0) | (offset >= sizes[code])).any():
+        return None
+    order = np.full(len(code), -1)
+    order[(np.cumsum(sizes) - sizes)[code] + offset] = np.arange(len(code))
+    return None if order.min() < 0 else order
 
 
 def _reused_across_files(

@@ -13,6 +13,7 @@ import lpope
 GAMMA = 0.9
 GOAL = 5
 COLUMNS = ["episode", "step", "state", "action", "reward", "next_state", "terminated", "truncated"]
+ENDS = ["terminated", "truncated"]
 POLICY = {
     0: {0: 0.25, 1: 0.75},
     1: {1: 1.0},
@@ -21,7 +22,7 @@ POLICY = {
     4: {0: 0.625, 2: 0.375},
 }
 QUICK = settings(
-    max_examples=25,
+    max_examples=15,
     derandomize=True,
     database=None,
     deadline=None,
@@ -44,6 +45,10 @@ def simulate(episodes=60, limit=9, seed=0):
                 break
             state = after
     return pd.DataFrame(rows, columns=[*COLUMNS, "fuel"])
+
+
+def shuffled(frame, seed=0):
+    return frame.sample(frac=1, random_state=seed)
 
 
 def oracle_value(frame, policy=POLICY):

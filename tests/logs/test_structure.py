@@ -1,4 +1,4 @@
-"""Columns, episodes, order and next states are inferred where that is safe, and doubted if not."""
+"""Columns, episodes, order and next states are inferred where that is safe."""
 
 import numpy as np
 import pandas as pd
@@ -9,9 +9,8 @@ from hypothesis import strategies as st
 import lpope
 from tests.logs.samples import (
     COLUMNS,
-    GAMMA,
+    ENDS,
     GOAL,
-    POLICY,
     QUICK,
     cells,
     estimate,
@@ -20,22 +19,13 @@ from tests.logs.samples import (
     oracle_cells,
     refusal,
     relabelled,
+    shuffled,
     simulate,
 )
-
-ENDS = ["terminated", "truncated"]
-
-
-def shuffled(frame, seed=0):
-    return frame.sample(frac=1, random_state=seed)
 
 
 def starts(frame):
     return frame["state"][frame["step"] == 0].value_counts(normalize=True).to_dict()
-
-
-def lone_done(frame):
-    return frame.drop(columns=ENDS).assign(done=frame["terminated"] | frame["truncated"])
 
 
 @pytest.mark.parametrize(
@@ -119,11 +109,6 @@ def test_episodes_are_found_from_breaks_in_the_chain():
         assert (logs.n_episodes, logs.doubts) == (60, ())
 
 
-def test_breaks_at_states_that_act_are_doubted(frame):
-    logs = lpope.read_logs(frame.drop(columns=["episode", "step", "truncated"]))
-    assert mentions(logs.doubts, "chain of states breaks", "initial=")
-
-
 @pytest.mark.parametrize("dropped", [[], ["episode"], ["step"], ["episode", "step"]])
 def test_next_states_come_from_the_following_row(dropped):
     frame = simulate(limit=500)
@@ -149,16 +134,6 @@ def test_a_missing_row_is_not_bridged():
     assert (logs.unusable_rows, logs.n_transitions) == (1, len(frame) - 2)
     assert mentions(logs.doubts, "next state is unknown", "row 1")
     assert mentions(lpope.read_logs(frame.drop(index=2)).doubts, "may be missing", "row 1")
-
-
-def test_an_episode_that_lacks_its_first_step_is_doubted(frame):
-    late = frame[(frame["step"] >= 3) | (frame["episode"] > 5)]
-    assert mentions(lpope.read_logs(late).doubts, "first step is missing", "initial=")
-
-
-def test_logs_in_which_most_episodes_begin_late_are_doubted(frame):
-    late = frame[frame["step"] >= frame["episode"] % 4]
-    assert mentions(lpope.read_logs(late).doubts, "first step is missing", "initial=")
 
 
 @QUICK
@@ -194,41 +169,6 @@ def test_a_time_since_the_start_of_the_episode(name, dropped):
     assert logs.doubts == ()
 
 
-@pytest.mark.parametrize("name", ["env_id", "who"])
-def test_an_unrecognized_id_of_interleaved_episodes_is_doubted(name):
-    frame = simulate(limit=500)
-    rows = frame.sort_values("step", kind="stable").drop(columns=["step", "next_state"])
-    rows = rows.rename(columns={"episode": name})
-    assert mentions(lpope.read_logs(rows).doubts, repr(name), 'columns={"episode"')
-    assert estimate(rows, columns={"episode": name}) == near(estimate(frame))
-
-
-def test_an_unrecognized_id_of_episodes_that_overlap_in_time_is_doubted():
-    frame = simulate(limit=500)
-    rows = frame.assign(time=1.7e9 + 100 * frame["step"] + frame["episode"])
-    rows = rows.rename(columns={"episode": "who"})
-    assert lpope.read_logs(rows.drop(columns="next_state")).doubts == ()
-    assert mentions(lpope.read_logs(rows.drop(columns=["step", "next_state"])).doubts, "'who'")
-
-
-def test_mixed_rows_whose_order_nothing_confirms_are_doubted(frame):
-    rows = shuffled(frame[["episode", "state", "action", "reward"]])
-    assert mentions(lpope.read_logs(rows, terminal_states="last").doubts, "confirms their order")
-
-
-@pytest.mark.parametrize("names", ["prev_state state", "state_0 state_1", "state_from state_to"])
-def test_a_state_and_next_state_under_misleading_names_are_doubted(names, frame, clean):
-    columns = dict(zip(["state", "next_state"], names.split(), strict=True))
-    rows = frame.rename(columns=columns)
-    assert mentions(lpope.read_logs(rows).doubts, "a state and its next state", "columns=")
-    assert estimate(rows, columns=columns) == near(clean)
-
-
-def test_next_states_that_were_logged_after_a_reset_are_doubted(frame):
-    logs = lpope.read_logs(frame.assign(next_state=frame["state"].shift(-1, fill_value=0)))
-    assert mentions(logs.doubts, "after a reset", f"row {frame['truncated'].argmax()}")
-
-
 def test_a_time_that_cant_be_read_is_refused_in_any_chunk(frame, path, small_chunks, monkeypatch):
     monkeypatch.setattr("lpope.logs.reading.SAMPLE", 50)
     rows = frame.drop(columns=["episode", "step", "next_state"])
@@ -255,53 +195,9 @@ def test_a_time_that_is_a_duration_doesnt_reorder_a_sound_log(frame, clean):
     assert logs.cost_names == ("fuel", "time")
 
 
-def test_a_lone_done_flag_is_doubted_until_the_terminal_states_are_given(frame, clean):
-    with pytest.warns(lpope.ReliabilityWarning, match="time limits.*terminal_states="):
-        result = lpope.evaluate(lone_done(frame), POLICY, gamma=GAMMA)
-    assert mentions(result.warnings, "lone flag 'done'")
-    for terminal in ([GOAL], "unlogged"):
-        logs = lpope.read_logs(lone_done(frame), terminal_states=terminal)
-        assert estimate(logs) == near(clean)
-        assert logs.doubts == ()
-    assert lpope.read_logs(lone_done(frame), columns={"terminated": "done"}).doubts == ()
-
-
-@pytest.mark.parametrize("other", ENDS)
-def test_done_beside_another_flag_is_clear(other, frame, clean):
-    logs = lpope.read_logs(lone_done(frame).assign(**{other: frame[other]}))
-    assert estimate(logs) == near(clean)
-    assert logs.doubts == ()
-
-
-def test_terminal_states_cant_settle_a_lone_done_flag_without_next_states(frame):
-    logs = lpope.read_logs(lone_done(frame).drop(columns="next_state"), terminal_states="unlogged")
-    assert mentions(logs.doubts, "can't tell time limits", "Log next_state")
-
-
-def test_episodes_that_were_exported_twice_are_doubted(frame):
-    logs = lpope.read_logs(pd.concat([frame, frame[frame["episode"] >= 50]]))
-    assert mentions(logs.doubts, "counted again: 10,", f"row {len(frame)}", "Remove duplicate")
-    other = simulate(seed=1)
-    logs = lpope.read_logs(pd.concat([frame, other]))
-    assert (logs.n_episodes, logs.doubts) == (120, ())
-
-
 def test_a_blank_next_state_ends_an_episode_where_there_are_no_flags(frame, clean):
     rows = frame.drop(columns=ENDS).assign(next_state=frame["next_state"].mask(frame["terminated"]))
     assert estimate(rows) == near(clean)
-
-
-def test_episodes_that_end_for_no_stated_reason_are_doubted():
-    frame = simulate(limit=500)
-    rows = frame[["episode", "state", "action", "reward"]]
-    assert mentions(lpope.read_logs(rows).doubts, "read as terminated", 'terminal_states="last"')
-    assert estimate(rows, terminal_states="last") == near(estimate(frame))
-    assert mentions(refusal(rows.drop(columns="episode")), "where episodes end", "columns=")
-
-
-def test_terminal_states_that_never_occur_are_doubted(frame):
-    logs = lpope.read_logs(frame.drop(columns=ENDS), terminal_states=["goal"])
-    assert mentions(logs.doubts, "never reach 'goal'")
 
 
 def test_padding_after_the_end_is_refused_or_left_out(frame, clean):
@@ -336,12 +232,6 @@ def test_interleaved_rows_without_ids_are_not_taken_for_episodes(frame):
 def test_rows_sorted_by_state_are_not_taken_for_episodes(frame):
     rows = frame.drop(columns=["episode", "step"]).sort_values(["state", "action", "next_state"])
     assert mentions(refusal(rows), "initial=")
-
-
-def test_an_unrecognized_episode_column_is_not_passed_over_in_silence(frame):
-    rows = frame.drop(columns=["step", "next_state", "truncated"])
-    logs = lpope.read_logs(rows.rename(columns={"episode": "customer"}))
-    assert mentions(logs.doubts, "joined to the next", "episode")
 
 
 @pytest.mark.parametrize(

@@ -5,9 +5,7 @@ import csv
 import pytest
 
 import lpope
-from tests.logs.samples import estimate, mentions, near, refusal, relabelled
-
-ENDS = ["terminated", "truncated"]
+from tests.logs.samples import ENDS, estimate, mentions, near, refusal, relabelled
 
 
 def text(frame, **options):
