@@ -9,6 +9,7 @@ from lpope.lp.program import (
     dual_basis,
     dual_program,
     elastic_program,
+    unit_of,
 )
 
 __all__ = [
@@ -21,4 +22,5 @@ __all__ = [
     "dual_basis",
     "dual_program",
     "elastic_program",
+    "unit_of",
 ]

@@ -8,7 +8,7 @@ from scipy import sparse
 
 from lpope.errors import InfeasibleError, SolverError
 from lpope.estimate import Array
-from lpope.lp.program import Basis, LinearProgram, Optimum
+from lpope.lp.program import Basis, LinearProgram, Optimum, unit_of
 
 # The tightest values that HiGHS accepts. They are absolute, so callers keep their rows near size 1.
 _OPTIONS = {
@@ -32,7 +32,7 @@ class Solver:
     """One program held in HiGHS. After a change, `solve` starts from the last basis."""
 
     def __init__(self, program: LinearProgram, start: Basis | None = None) -> None:
-        self._scale = float(np.abs(program.objective).max(initial=0.0)) or 1.0
+        self._scale = unit_of(program.objective)
         self._highs = highspy.Highs()
         self._set(_OPTIONS)
         matrix = sparse.csc_array(program.matrix, dtype=float, copy=True)

@@ -69,6 +69,18 @@ class Optimum:
     iterations: int
 
 
+def unit_of(coefficients: Array, least: float = 0.0) -> float:
+    """What to divide a row by, so that the solver's absolute tolerances suit it.
+
+    It is the largest coefficient, unless that dwarfs both the ordinary ones and `least`.
+    """
+    sizes = np.abs(coefficients[coefficients != 0])
+    if not len(sizes):
+        return 1.0
+    ordinary = max(float(np.quantile(sizes, 0.25, method="lower")), least)
+    return float(np.clip(1e3 * ordinary, 1e-10 * sizes.max(), sizes.max()))
+
+
 def dual_program(program: LinearProgram) -> LinearProgram:
     """The dual of a program in x ≥ 0 whose rows are equalities or have one bound.
 

@@ -14,7 +14,7 @@ from lpope.mdp.problem import Problem
 from lpope.mdp.sweeps import Sweeps, row_maxima
 
 # An action must be better by this share of the values' size to replace another.
-_TIE = 1e-11
+TIE = 1e-11
 _ROUNDS = 10_000
 # About how many sweeps are worth trying before a solve by BiCGSTAB, and before one by LU.
 _FEW_SWEEPS, _MANY_SWEEPS = 200, 10_000
@@ -78,7 +78,7 @@ def best_policy(problem: Problem, rewards: Array, start: Greedy | None = None) -
         values = greedy.chain.values(greedy.chosen(rewards), greedy.values)
         q = rewards + problem.lookahead(values)
         best, own = row_maxima(q), greedy.chosen(q)
-        better = best > own + _TIE * np.abs(values).max()
+        better = best > own + TIE * np.abs(values).max()
         if not better.any():
             residual = max((best - values).max(), 0.0) + max((values - own).max(), 0.0)
             gap = residual / (1 - problem.gamma) if problem.gamma < 1 else np.inf
@@ -113,7 +113,7 @@ def _first_guess(problem: Problem, rewards: Array) -> Greedy:
     if n_states > SMALL:
         # Tied actions are scattered, so that news of a far reward spreads in every direction.
         other = np.random.default_rng(0).integers(n_actions, size=n_states)
-        tied = rewards[np.arange(n_states), other] >= best - _TIE * np.abs(best)
+        tied = rewards[np.arange(n_states), other] >= best - TIE * np.abs(best)
         actions = np.where(tied, other, actions)
     return Greedy(problem, actions, np.full(n_states, min(best.min(), 0) / (1 - problem.gamma)))
 

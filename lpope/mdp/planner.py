@@ -8,10 +8,18 @@ import numpy as np
 
 from lpope.errors import InfeasibleError, InputError, SolverError
 from lpope.estimate import Array
-from lpope.lp import Basis, Solver, UnboundedError, dual_basis, dual_program, elastic_program
+from lpope.lp import (
+    Basis,
+    Solver,
+    UnboundedError,
+    dual_basis,
+    dual_program,
+    elastic_program,
+    unit_of,
+)
 from lpope.mdp.chain import SMALL, Chain
 from lpope.mdp.graph import any_action, mix, reachable
-from lpope.mdp.iteration import EndlessRewardError, Greedy, best_policy
+from lpope.mdp.iteration import TIE, EndlessRewardError, Greedy, best_policy
 from lpope.mdp.mixtures import Mixtures
 from lpope.mdp.problem import Problem
 from lpope.mdp.programs import indicator, occupancy_program, policy_basis
@@ -33,6 +41,7 @@ class Plan:
         value: r·x.
         totals: (K,) C x.
         gap: |μ₀·V + λ·ℓ − r·x|, or a bound on it from the Bellman residuals.
+        doubts: The warning, if rounding may show in the value.
     """
 
     _occupancy: Array | Greedy
@@ -42,6 +51,7 @@ class Plan:
     value: float
     totals: Array
     gap: float
+    doubts: tuple[str, ...]
 
     @cached_property
     def occupancy(self) -> Array:
@@ -86,7 +96,8 @@ class Planner:
         if not (self._use_highs or len(limits)) and greedy.gap <= _CERTIFICATE * _size(greedy):
             policy = indicator(greedy.actions, problem.allowed.shape[1]) * 1.0
             value = float(problem.initial @ greedy.values)
-            return Plan(greedy, greedy.values, np.zeros(0), policy, value, np.zeros(0), greedy.gap)
+            doubts = _rounding_doubts(greedy, greedy.gap)
+            return Plan(greedy, greedy.values, limits, policy, value, limits, greedy.gap, doubts)
         try:
             occupancy, multipliers = self._optimum(limits)
         except InfeasibleError:
@@ -154,7 +165,7 @@ class Planner:
 
     def _value_form(self, start: Basis, limits: Array) -> tuple[Array, Array]:
         primal = occupancy_program(self._at(limits), self._scales)
-        size = np.abs(primal.objective).max() or 1.0
+        size = unit_of(primal.objective)
         program = dual_program(replace(primal, objective=primal.objective / size))
         try:
             optimum = Solver(program, dual_basis(program, start)).solve()
@@ -188,7 +199,8 @@ class Planner:
                 f"The two LPs disagree by {gap:g} on a value of {value:g}, so neither can be "
                 "trusted. Rewards of very different sizes, or a gamma very near 1, can cause this."
             )
-        return Plan(occupancy, values, multipliers + 0.0, policy, value, totals, float(gap))
+        doubts = _rounding_doubts(self._greedy, gap, float(np.abs(multipliers * limits).sum()))
+        return Plan(occupancy, values, multipliers + 0.0, policy, value, totals, float(gap), doubts)
 
     def _explain(self, limits: Array) -> InfeasibleError:
         nearest, conflict = self.nearest(limits)
@@ -212,6 +224,20 @@ class Planner:
 
 def _size(greedy: Greedy) -> float:
     return float(np.abs(greedy.values).max())
+
+
+def _rounding_doubts(greedy: Greedy, gap: float, offset: float = 0.0) -> tuple[str, ...]:
+    """The solvers work to a share of the largest value, which may dwarf those of the starts."""
+    problem = greedy.problem
+    error = gap + (greedy.gap if greedy.gap < np.inf else TIE * _size(greedy))
+    if error <= 1e-6 * (problem.initial @ np.abs(greedy.values) + offset):
+        return ()
+    if error <= 1e-9 * unit_of(problem.rewards[problem.allowed]):
+        return ()
+    return (
+        f"The value may be off by up to {error:.1g} through rounding, since the rewards differ so "
+        "much in size. Use smaller penalties, or a constraint in their place.",
+    )
 
 
 def _outward(total: float, sense: str) -> str:

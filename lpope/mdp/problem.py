@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from numbers import Real
 
 import numpy as np
@@ -10,6 +11,7 @@ from scipy import sparse
 
 from lpope.errors import InputError, listing
 from lpope.estimate import Array
+from lpope.lp import unit_of
 from lpope.mdp.constraints import Constraint
 from lpope.mdp.graph import any_action, ending_actions, mix, reachable
 from lpope.mdp.model import MDP
@@ -51,11 +53,11 @@ class Problem:
         """(K,) ℓ."""
         return np.array([constraint.limit for constraint in self.constraints])
 
-    @property
+    @cached_property
     def cost_scales(self) -> Array:
         """(K,) the size of each cost, by which its row is divided for the solver."""
-        sizes = np.abs(self.costs * self.allowed).max(axis=(1, 2), initial=0.0)
-        return np.asarray(np.where(sizes > 0, sizes, 1.0))
+        rows = zip(self.costs, self.limits, strict=True)
+        return np.array([unit_of(cost[self.allowed], abs(limit)) for cost, limit in rows])
 
     def bounds(self, limits: Array) -> tuple[Array, Array]:
         """The lower and upper bounds on C x that these limits mean."""

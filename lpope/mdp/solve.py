@@ -123,7 +123,7 @@ def solve(
         occupancy, prices, shown = _Occupancy(mdp, plan, spread), np.zeros(len(constraints)), fixed
         undefined = undefined | problem.endless
     totals = np.array([np.vdot(cost, plan.occupancy) for cost in problem.costs])
-    doubts = [doubt for signal in signals for doubt in signal.doubts]
+    doubts = [*plan.doubts, *(doubt for signal in signals for doubt in signal.doubts)]
     return Solution(
         value=plan.value,
         gamma=gamma,

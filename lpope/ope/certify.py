@@ -11,7 +11,7 @@ from lpope.mdp.iteration import EndlessRewardError, best_policy
 from lpope.mdp.problem import Problem
 from lpope.ope.candidates import SIDES
 from lpope.ope.intervals import HIGH, LOW, Bounds
-from lpope.ope.markov import markov_doubts, markov_p_value
+from lpope.ope.markov import check_markov
 from lpope.ope.solved import Solved
 from lpope.ope.terms import Terms
 
@@ -33,20 +33,36 @@ class Verdict:
             if not self.passed[k]:
                 reason = _reason(whole, k, cost, self.bounds[k], episodes)
                 reasons.append(f"{constraint.name} is not certified: {reason}")
-            elif doubts := markov_doubts(markov_p_value(cost.terms)):
+            elif doubts := check_markov(cost.terms).doubts:
                 reasons.append(f"{constraint.name} is not certified. {doubts[0]}")
         return reasons
 
 
-def rarest_outcome(tally: Tally) -> float:
-    """The least chance that an outcome is taken to have: a fifth of the rarest seen, or 1/40."""
+def rarest_outcome(plain: Solved) -> float:
+    """The least chance that an outcome is taken to have, judged by the optimum on all the logs.
+
+    It is a fifth of the rarest seen, and at most 1 in 40. It never rules out an outcome that would
+    break a limit in one use of its pair, nor one that the user's bounds allow and no log has shown.
+    """
+    assert plain.planner is not None
+    whole, chances = plain.planner.problem, [_rarest_seen(plain.task.tally) / 5, 1 / 40]
+    for k, constraint in enumerate(whole.constraints):
+        if side := SIDES[constraint.sense]:
+            cost = Bounds(Terms(plain, plain.total(k + 1)))
+            room = max(side * (constraint.limit - _safest_total(whole, k, side)), 0.0)
+            harm = cost.unseen(HIGH) - cost.unseen(LOW)
+            chances.append(0.0 if cost.stated_beyond_logged(side) else room / harm if harm else 1.0)
+    return min(chances)
+
+
+def _rarest_seen(tally: Tally) -> float:
     seen = tally.count / tally.pair_counts().ravel()[tally.pair]
     # A signal that takes two values within a cell shows how rare the rarer is in its skew.
     variance = np.diagonal(tally.scatter, axis1=1, axis2=2) / tally.count[:, None]
     third = tally.cubes / tally.count[:, None]
     skew = np.divide(third, variance**1.5, out=np.zeros_like(third), where=variance**1.5 > 0)
     within = np.where(variance > 0, (1 - np.abs(skew) / np.sqrt(4 + skew**2)) / 2, 1.0)
-    return float(min((seen * within.min(axis=1)).min() / 5, 1 / 40))
+    return float((seen * within.min(axis=1)).min())
 
 
 def examine(solved: Solved, z: float, rarest: float) -> Verdict:

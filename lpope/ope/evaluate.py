@@ -81,7 +81,10 @@ def evaluate_solved(
     reliability, doubts = assess(bounds)
     if solved.plan is not None:
         optimum = OptimumBounds(bounds)
-        estimate, doubts = replace(estimate, _interval=optimum), doubts + optimum.doubts
+        estimate, doubts = (
+            replace(estimate, _interval=optimum),
+            [*doubts, *optimum.doubts, *solved.plan.doubts],
+        )
     costs = []
     for k, constraint in enumerate(task.constraints, 1):
         cost, cost_bounds = _count_based(Terms(solved, solved.total(k)), cluster)

@@ -52,11 +52,11 @@ class Bounds:
     @cached_property
     def unit(self) -> float:
         """How far an unseen step is supposed to differ from those of `flat` logs."""
-        return float(np.abs(self._atoms[2]).max()) or 1.0
+        return float(np.abs(self.atoms[2]).max()) or 1.0
 
     def unseen(self, side: int) -> float:
         """The worth of an outcome that a logged pair has not shown: the most extreme one known."""
-        cell, _, reward = self._atoms
+        cell, _, reward = self.atoms
         tally, gamma = self._task.tally, self._task.gamma
         ahead = self.terms.ahead(tally.next_state, tally.terminated)
         worth = float((side * (reward + ahead[cell])).max()) + self.flat * self.unit
@@ -79,7 +79,7 @@ class Bounds:
         stopping = tally.count @ (1 - carry) / tally.count.sum()
         if self._stated or not stopping:
             return self.possible(side)
-        cell, _, reward = self._atoms
+        cell, _, reward = self.atoms
         repeat = np.maximum(1 - carry * solved.leaving[following], stopping)
         worth = (reward + (carry * self._earned[following])[cell]) / repeat[cell]
         most = max(float((side * worth).max()), side * self.unseen(side))
@@ -96,6 +96,18 @@ class Bounds:
             return step
         return step / (1 - gamma) if gamma < 1 else side * math.inf
 
+    def utmost(self, side: int) -> float:
+        """The most extreme that an end can be, whatever the level."""
+        most = min(side * self.possible(side), self._natural_limit(side))
+        return side * most + self._target.offset
+
+    def stated_beyond_logged(self, side: int) -> bool:
+        """Whether the user's range for one step goes further than any logged step."""
+        if self._steps is None or not self._stated:
+            return False
+        beyond = side * self._steps[side == HIGH] - (side * self.atoms[2]).max()
+        return bool(beyond > 1e-6 * (self._steps[1] - self._steps[0]))
+
     @property
     def _stated(self) -> bool:
         return self._steps is not None and bool(self._target.signal.columns)
@@ -106,7 +118,7 @@ class Bounds:
         return self._solved.own_chain.values((step * self._solved.model._known).sum(axis=1))
 
     @cached_property
-    def _atoms(self) -> tuple[Array, Array, Array]:
+    def atoms(self) -> tuple[Array, Array, Array]:
         """Each cell as one or two outcomes that match its mean, variance and skew.
 
         Returns their cells, counts and signals. For a signal with two values the match is exact.
@@ -139,21 +151,19 @@ class Bounds:
             missed = (1 - self._rarest) ** np.bincount(chain.group, chain.count)
             best = np.where(missed < special.ndtr(-z) / 10, -np.inf, chain.best)
             chain = with_one_more(replace(chain, best=best))
-        most = highest_value(chain, self._gaussian, z)
-        most = min(most, side * self.possible(side), self._natural_limit(side))
-        value, offset = self._target.value, self._target.offset
-        return side * max(most + side * offset, side * value) + 0.0
+        most = highest_value(chain, self._gaussian, z) + side * self._target.offset
+        return side * max(min(most, side * self.utmost(side)), side * self._target.value) + 0.0
 
     def _natural_limit(self, side: int) -> float:
         """Zero, on a side of it that logged outcomes touch but never cross."""
-        reward = side * self._atoms[2]
+        reward = side * self.atoms[2]
         bounded = not self.flat and self._steps is None and reward.max() == 0
         return 0.0 if bounded else math.inf
 
     def _multinomials(self, side: int, constant: Array) -> Multinomials:
         """The states that the policy reaches, and one more whose step draws the start."""
         task, tally, reached = self._task, self._task.tally, self._reached
-        cell, count, reward = self._atoms
+        cell, count, reward = self.atoms
         used = reached[tally.state] & (self._solved.policy[tally.state, tally.action] > 0)
         cell, count, reward = cell[used[cell]], count[used[cell]], reward[used[cell]]
         first = np.diff(task.cell_group[cell], prepend=-1) > 0

@@ -96,7 +96,7 @@ def optimize(
             minus this. None gives the plain LP's optimum on all the logs.
         seed: Fixes the split. Trying seeds until one certifies voids the guarantee.
         rarest: The guarantee assumes that no possible outcome of a pair has a smaller chance than
-            this. By default it is a fifth of the rarest in the logs, and at most 1 in 40. With 0,
+            this. By default it is set from the logs and the limits, and is at most 1 in 40. With 0,
             any pair may hide the worst outcome that was logged anywhere, which needs more data.
 
     Raises:
@@ -120,7 +120,7 @@ def optimize(
 
     choosing, *testing, valuing = (on_part(task, part) for part in parts)
     z = NormalDist().inv_cdf(confidence)
-    rarest = rarest_outcome(task.tally) if rarest is None else float(rarest)
+    rarest = rarest_outcome(plain) if rarest is None else float(rarest)
     kept: tuple[Candidate, Verdict] | None = None
     for candidate in ladder(choosing, z, shares[0] / shares[1], rarest):
         candidate = replace(candidate, policy=_completed(candidate.policy, choosing, task))

@@ -8,6 +8,7 @@ from scipy import special
 from lpope.errors import listing
 from lpope.estimate import Array, Interval
 from lpope.mdp.chain import SMALL
+from lpope.mdp.graph import any_action
 from lpope.mdp.iteration import best_policy
 from lpope.mdp.programs import indicator
 from lpope.ope.intervals import HIGH, LOW, Bounds
@@ -47,7 +48,8 @@ class OptimumBounds:
         high = self._bounds.end(z, HIGH)
         if self._explorer is not None:
             high = max(high, self._explorer.end(z, HIGH))
-        return Interval(self._bounds.end(z, LOW) - self._luck, high)
+        low = self._bounds.end(z, LOW)
+        return Interval(min(low, max(low - self._luck, self._bounds.utmost(LOW))), high)
 
 
 def _luck(terms: Terms) -> tuple[float, Array]:
@@ -70,12 +72,24 @@ def _luck(terms: Terms) -> tuple[float, Array]:
     rival &= variance > 0
     noise = np.sqrt(variance[rival])
     gaps = (terms.target.values[:, None] - solved.q_values(terms.target))[rival] / noise
-    # E(Z − t)₊ per rival. The winner's lead is inflated too, so one standard error is taken off it.
-    lead = np.clip(gaps - 1, 0.0, 30.0)
-    gain = np.zeros(shape)
-    gain[rival] = noise * (np.exp(-(lead**2) / 2) / np.sqrt(2 * np.pi) - lead * special.ndtr(-lead))
+    # The winner's lead is inflated too, so one standard error is taken off it.
+    gains = _expected_maxima(np.nonzero(rival)[0], noise * np.maximum(gaps - 1, 0), noise, shape[0])
     rival[rival] = gaps < 2.5
-    return float(solved.visits @ gain.sum(axis=1)), np.asarray(rival.any(axis=1))
+    return float(solved.visits @ gains), any_action(rival)
+
+
+def _expected_maxima(state: Array, lag: Array, noise: Array, n_states: int) -> Array:
+    """(S,) a bound on E max(0, X₁, X₂, …) over each state's X = noise × Z − lag.
+
+    Whatever their correlation it is at most t + Σ E(X − t)₊, for any t ≥ 0.
+    """
+    largest, bounds = np.zeros(n_states), []
+    np.maximum.at(largest, state, noise)
+    for level in np.arange(0, 4.1, 0.5):
+        z = np.minimum((lag + level * largest[state]) / noise, 30.0)
+        excess = noise * (np.exp(-(z**2) / 2) / np.sqrt(2 * np.pi) - z * special.ndtr(-z))
+        bounds.append(level * largest + np.bincount(state, excess, n_states))
+    return np.asarray(np.min(bounds, axis=0))
 
 
 def _explorer(bounds: Bounds) -> Bounds | None:

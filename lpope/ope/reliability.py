@@ -8,7 +8,7 @@ import pandas as pd
 from lpope.errors import show
 from lpope.estimate import Result
 from lpope.ope.intervals import Bounds
-from lpope.ope.markov import markov_doubts, markov_p_value
+from lpope.ope.markov import check_markov
 
 THIN = 10  # A pair logged fewer times than this is barely logged.
 _UNLOGGED_ALARM = 0.01
@@ -27,8 +27,8 @@ class Reliability(Result):
         effective_sample_size: How many transitions of the policy's own the logs are worth:
             (Σ w)² / Σ w², for the weights w = occupancy / logged share.
         effective_terms: How many observations the variance really comes from.
-        markov_p_value: Small if the previous state predicts the Bellman residual. It is None where
-            the logs have no episodes, or too few repeats to tell.
+        markov_p_value: Small if the previous state, the step or the propensity predicts what
+            follows a pair. It is None where the logs have no episodes, or too few repeats to tell.
         pairs: `state action occupancy count` for each pair that the policy uses, with the worst
             supported first. The action is None in a state where the policy isn't defined.
     """
@@ -79,6 +79,7 @@ def assess(bounds: Bounds) -> tuple[Reliability, list[str]]:
         }
     )
     order = np.argsort(-(pairs["occupancy"] / (pairs["count"] + 0.1)).to_numpy(), kind="stable")
+    markov = check_markov(terms)
     report = Reliability(
         unlogged_chance=solved.unlogged_chance,
         unlogged_share=float((own[counts == 0].sum() + undefined.sum()) / total),
@@ -87,13 +88,13 @@ def assess(bounds: Bounds) -> tuple[Reliability, list[str]]:
         if information
         else 0.0,
         effective_terms=terms.effective_terms(),
-        markov_p_value=markov_p_value(terms),
+        markov_p_value=markov.p_value,
         pairs=pairs.take(order).reset_index(drop=True),
     )
     return report, [
         *_support_doubts(report, bounds),
         *noise_doubts(bounds, "reward"),
-        *markov_doubts(report.markov_p_value),
+        *markov.doubts,
     ]
 
 

@@ -69,6 +69,20 @@ def test_the_size_of_rewards_and_costs_does_not_matter(seed, route, gain, price)
     assert solution.value / gain == pytest.approx(-dense.program(0.9, limits).fun, abs=1e-7)
 
 
+@given(seeds, routes, st.sampled_from(["rewards", "costs"]))
+def test_a_huge_penalty_only_forbids_its_action(seed, route, kind):
+    dense = random_mdp(seed, 5, 3, costs=1)
+    others = np.full((5, 3), 1 / 3)
+    others[0] = 0, 0.5, 0.5
+    limits, penalty = dense.totals(others, 0.9), 1e9 * (others == 0)
+    huge = {"rewards": dense.rewards - penalty, "costs": dense.costs + penalty}[kind]
+    model = model_of(replace(dense, **{kind: huge}))
+    solution = lpope.solve(model, gamma=0.9, constraints=rules(["<="], limits), **route)
+    forbidden = replace(dense, costs=np.array([dense.costs[0], others == 0]))
+    assert solution.value == pytest.approx(-forbidden.program(0.9, [*limits, 0]).fun, abs=1e-5)
+    assert np.vdot(model.costs["c0"], solution.occupancy) <= limits[0] + 1e-5
+
+
 def test_each_way_of_counting_holes_gives_the_same_optimum():
     model = world(LAKE)[1]
     risk = model.costs["cost"]

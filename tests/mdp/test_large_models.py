@@ -111,6 +111,15 @@ def test_impossible_limits_on_a_large_model_give_the_nearest():
     }
 
 
+def test_a_penalty_that_drowns_the_other_rewards_warns():
+    model = tangle()
+    rewards, start = model.rewards.copy(), np.eye(STATES)[0]
+    rewards[np.setdiff1d(np.arange(1, STATES), model.transitions.indices)[0]] = -1e12
+    with pytest.warns(lpope.ReliabilityWarning, match="through rounding"):
+        lpope.solve(lpope.MDP(model.transitions, rewards, start), gamma=0.95)
+    assert not lpope.solve(model, gamma=0.95).warnings
+
+
 def test_a_grid_is_factorized_whatever_its_labels_and_a_tangle_never():
     assert is_narrow(grid().transitions[::4] + grid().transitions[2::4])
     assert is_narrow(grid(shuffled=True).transitions[::4] + grid(shuffled=True).transitions[2::4])

@@ -1,4 +1,5 @@
 import numpy as np
+import pandas as pd
 import pytest
 
 import lpope
@@ -39,6 +40,19 @@ def test_the_paired_interval_covers_the_true_difference(episodes):
         result = lpope.compare(logs, {"new": policy, "old": "logged"}, gamma=0.95)
         low, high = result.difference("new", "old").confidence_interval()
         misses += not low <= truth <= high
+    assert misses <= most_misses(runs)
+
+
+def test_a_difference_that_rests_on_rare_rewards_in_a_minority_state_is_covered():
+    state, action = np.repeat([0, 1, 1], [2000, 40, 40]), np.repeat([0, 0, 1], [2000, 40, 40])
+    chance, runs, misses = np.array([[0.5, 0.0], [0.05, 0.002]]), 100, 0
+    for seed in range(runs):
+        reward = np.random.default_rng(seed).random(len(state)) < chance[state, action]
+        frame = pd.DataFrame({"state": state, "action": action, "reward": reward * 1.0})
+        frame = frame.assign(episode=frame.index, next_state=2, terminated=True)
+        result = lpope.compare(frame, {"a": {0: 0, 1: 0}, "b": {0: 0, 1: 1}}, gamma=1)
+        low, high = result.difference("a", "b").confidence_interval()
+        misses += not low <= 80 / 2080 * 0.048 <= high
     assert misses <= most_misses(runs)
 
 

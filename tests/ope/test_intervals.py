@@ -76,6 +76,13 @@ def test_the_optimal_values_interval_covers_it(constraints):
     assert misses <= most_misses(runs)
 
 
+def test_the_best_of_many_equal_arms_gets_an_interval_that_is_possible_and_covers():
+    pulls = np.random.default_rng(0).random(20_000) < 0.1
+    frame = frame_of(*[[(0, i % 100, float(pull), 1)] for i, pull in enumerate(pulls)])
+    estimate = lpope.evaluate(frame, "optimal", gamma=1, reward_range=(0, 1))
+    assert 0 < estimate.confidence_interval().low < 0.1 < estimate.value
+
+
 @pytest.mark.parametrize("level", [0, 1, 95, "high"])
 def test_a_level_out_of_range_is_refused(level):
     with pytest.raises(lpope.InputError, match="between 0 and 1"):

@@ -81,6 +81,19 @@ def test_a_limit_just_beyond_every_policy_is_rarely_certified():
     assert certified <= most_misses(runs)
 
 
+@pytest.mark.parametrize("elsewhere", [0.0, 0.5])
+def test_a_harm_too_rare_for_the_logs_to_show_is_not_assumed_away(elsewhere):
+    frame = frame_of(*[[(0, i % 2, 1.0, 1)] for i in range(2000)])
+    frame["harm"] = frame["action"] * (np.random.default_rng(0).random(2000) < elsewhere)
+    harm = cost("harm", bounds=(0, 1))
+    strict, lax = (
+        lpope.optimize(frame, gamma=1, constraints=harm <= limit, seed=0) for limit in (1e-4, 0.02)
+    )
+    assert (strict.certified, lax.certified) == (False, True)
+    assert strict.constraints["bound"].iloc[0] > 3 / 1100
+    assert (lax.rarest > 0) == (elsewhere > 0)
+
+
 def test_the_value_is_not_inflated_by_the_choice():
     values = []
     for seed in range(40):

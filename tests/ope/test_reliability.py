@@ -1,8 +1,9 @@
 import numpy as np
+import pandas as pd
 import pytest
 
 import lpope
-from tests.oracles import fitted, random_mdp, random_policy, sample
+from tests.oracles import fitted, most_misses, random_mdp, random_policy, sample
 from tests.worlds import LAKE, frame_of, logs_of
 
 # In "s" only "known" was logged, which pays 4 or 6. "new" was only logged in "t", where it pays 20.
@@ -91,7 +92,42 @@ def test_on_markov_logs_the_check_is_calibrated(name, episodes):
         for seed in range(30)
     ]
     assert min(values) > 1e-4
-    assert 0.25 < np.mean(values) < 0.75
+    assert sum(value < 0.05 for value in values) <= most_misses(30)
+
+
+def walk(seed, episodes=200, steps=20):
+    """Episodes of one length over three random states, with no end marked."""
+    rng = np.random.default_rng(seed)
+    path, step = rng.integers(3, size=(episodes, steps + 1)), np.tile(np.arange(steps), episodes)
+    columns = {
+        "episode": np.repeat(np.arange(episodes), steps),
+        "step": step,
+        "state": path[:, :-1].ravel(),
+        "action": rng.integers(2, size=len(step)),
+        "reward": rng.normal(1, 1, len(step)),
+        "next_state": path[:, 1:].ravel(),
+    }
+    return pd.DataFrame(columns).assign(terminated=False)
+
+
+@pytest.mark.parametrize(
+    ("change", "finding"),
+    [
+        ({"terminated": lambda f: f["step"] == 19}, "terminate at one step number"),
+        ({"reward": lambda f: f["reward"] + f["step"] / 20}, "step number predicts"),
+        ({"propensity": lambda f: np.where(f["reward"] > 1, 0.8, 0.2)}, "propensity predicts"),
+    ],
+)
+def test_a_horizon_a_drift_and_visible_confounding_raise_the_alarm(change, finding):
+    with pytest.warns(lpope.ReliabilityWarning, match=finding):
+        lpope.evaluate(walk(0).assign(**change), "uniform", gamma=0.9)
+
+
+def test_a_time_limit_and_a_mix_of_logging_policies_do_not():
+    frame = walk(0).assign(
+        truncated=lambda f: f["step"] == 19, propensity=lambda f: 0.4 + 0.2 * (f["episode"] % 2)
+    )
+    assert not lpope.evaluate(frame, "uniform", gamma=0.9).warnings
 
 
 def test_clustering_sees_noise_that_a_whole_episode_shares():
