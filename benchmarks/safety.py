@@ -15,7 +15,11 @@ LIMITS = {
     "Random MDP": {"cost": 4.8},
     "Random MDP, 3 costs": {"cost": 5.0, "cost_2": 5.0, "cost_3": 5.0},
 }
-SETTINGS = [(name, episodes) for name in LIMITS for episodes in (50, 200, 1000, 5000, 20_000)]
+# The environment, the episodes and `rarest`.
+SETTINGS = [
+    *((name, episodes, None) for name in LIMITS for episodes in (50, 200, 1000, 5000, 20_000)),
+    *(("FrozenLake", episodes, 0.0) for episodes in (5000, 20_000)),
+]
 
 
 def constraints(name):
@@ -29,15 +33,13 @@ def logging_policy(name):
 
 
 def run(setting, seed):
-    name, episodes = setting
+    name, episodes, rarest = setting
     env, model = environment(name)
     logs = lpope.collect(env, logging_policy(name), episodes=episodes, seed=seed)
-    results = []
+    options, results = {"constraints": constraints(name), "seed": seed, "rarest": rarest}, []
     for confidence in (0.95, None):
         try:
-            learned = lpope.optimize(
-                logs, gamma=GAMMA, constraints=constraints(name), confidence=confidence, seed=seed
-            )
+            learned = lpope.optimize(logs, gamma=GAMMA, confidence=confidence, **options)
         except lpope.InfeasibleError:
             results.append([0, 0, np.nan, np.nan])
             continue
@@ -54,11 +56,12 @@ if __name__ == "__main__":
         "Environment", "Episodes", "Certified", "Certified and unsafe", "Plain LP unsafe",
         "True value if certified", "Safe optimum", "Overstated by", "Plain LP overstates by",
     )  # fmt: skip
-    for (name, episodes), results in replicate(run, SETTINGS, options):
+    for (name, episodes, rarest), results in replicate(run, SETTINGS, options):
         (certified, unsafe, value, excess), plain = results[:, 0].T, results[:, 1].T
         best = lpope.solve(environment(name)[1], gamma=GAMMA, constraints=constraints(name))
         row(
-            name, f"{episodes:,}", f"{certified.mean():.1%}", f"{(certified * unsafe).mean():.1%}",
+            name + (", `rarest=0`" if rarest == 0 else ""), f"{episodes:,}",
+            f"{certified.mean():.1%}", f"{(certified * unsafe).mean():.1%}",
             f"{plain[1].mean():.1%}",
             f"{value[certified > 0].mean():.4g}" if certified.any() else "none",
             f"{best.value:.4g}", f"{np.nanmean(excess):z.3f}", f"{np.nanmean(plain[3]):z.3f}",

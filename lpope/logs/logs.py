@@ -39,7 +39,7 @@ class Logs(Result):
     _tallies: dict[tuple[str, ...], Tally] = field(default_factory=dict, init=False)
 
     @classmethod
-    def from_rows(cls, rows: Rows, states: pd.Index, actions: pd.Index) -> "Logs":
+    def _from_rows(cls, rows: Rows, states: pd.Index, actions: pd.Index) -> "Logs":
         """Logs of rows that are known to be valid. Labels that never occur are dropped."""
         return cls(without_unused_labels(rows, states, actions), tuple(rows.costs))
 
@@ -65,16 +65,16 @@ class Logs(Result):
 
     @property
     def has_episodes(self) -> bool:
-        """Whether whole episodes are in memory, so that `rows` succeeds."""
+        """Whether whole episodes are in memory, as clustering and the baselines need."""
         return self._store.obstacle is None
 
-    def rows(self, purpose: str) -> Rows:
+    def _rows(self, purpose: str) -> Rows:
         """The whole episodes, or an error which says that `purpose` needs them."""
         if isinstance(self._store, Held) and self.has_episodes:
             return self._store.rows
         raise InputError(f"{purpose} needs whole episodes, but {self._store.obstacle}.")
 
-    def tally(self, costs: Sequence[str] = ()) -> Tally:
+    def _tally(self, costs: Sequence[str] = ()) -> Tally:
         """Counts, and moments of the reward and of these cost columns, per distinct transition."""
         names = self._checked(costs)
         if names not in self._tallies:
@@ -84,7 +84,7 @@ class Logs(Result):
             self._tallies[names] = tally
         return self._tallies[names]
 
-    def observations(self, costs: Sequence[str] = ()) -> pd.DataFrame:
+    def _observations(self, costs: Sequence[str] = ()) -> pd.DataFrame:
         """The distinct (state, action, reward, next_state, terminated, *costs), with a `count`.
 
         States and actions are positions. Where the rows aren't in memory, the reward and the costs
@@ -96,7 +96,7 @@ class Logs(Result):
             source, count = store.rows, 1 if store.count is None else store.count
             signals = [source.reward, *(source.costs[name] for name in names)]
         else:
-            source = self.tally(names)
+            source = self._tally(names)
             count, signals = source.count.astype(np.int64), list(source.mean.T)
         columns = {
             "state": source.state,
@@ -109,7 +109,7 @@ class Logs(Result):
         frame = pd.DataFrame({**columns, "count": count})
         return frame.groupby(list(columns), as_index=False)["count"].sum()
 
-    def split(self, shares: Sequence[float], seed: int | None) -> list["Logs"]:
+    def _split(self, shares: Sequence[float], seed: int | None) -> list["Logs"]:
         """A random partition into parts of about these proportions, with the same labels.
 
         Episodes stay whole. Logs without episodes are split transition by transition.
@@ -120,7 +120,7 @@ class Logs(Result):
         join = self._store.divide(weights / weights.sum(), np.random.default_rng(seed))
         return [replace(self, _store=join(part)) for part in np.eye(len(weights), dtype=bool)]
 
-    def folds(self, k: int, seed: int | None) -> Iterator[tuple["Logs", "Logs"]]:
+    def _folds(self, k: int, seed: int | None) -> Iterator[tuple["Logs", "Logs"]]:
         """For each of k equal random folds: the logs without it, and the fold itself."""
         if k < 2:
             raise InputError(f"Cross-fitting needs at least 2 folds; got {k}.")

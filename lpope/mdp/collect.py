@@ -83,7 +83,7 @@ def collect(
         costs={name: columns.pop(name) for name in list(columns) if _is_cost(name)},
         **columns,
     )
-    return Logs.from_rows(rows, states, actions)
+    return Logs._from_rows(rows, states, actions)
 
 
 def generator(seed: int | None) -> np.random.Generator:

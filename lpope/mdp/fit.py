@@ -24,9 +24,9 @@ def fit(logs: Any, *, smoothing: float = 0.0) -> MDP:
     if not (isinstance(smoothing, Real) and 0 <= smoothing < math.inf):
         raise InputError(f"smoothing must be a number, 0 or more; got {smoothing!r}.")
     logs = read_logs(logs)
-    model = fit_tally(logs.tally(), smoothing)
+    model = fit_tally(logs._tally(), smoothing)
     for name in logs.cost_names:  # One by one, since the model needs no covariances.
-        model.costs[name] = fit_tally(logs.tally((name,)), smoothing).costs[name]
+        model.costs[name] = fit_tally(logs._tally((name,)), smoothing).costs[name]
     return model
 
 

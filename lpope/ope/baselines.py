@@ -81,7 +81,7 @@ def baselines(
         raise InputError(f"resamples must be 0, or a whole number from 40 up; got {resamples!r}.")
     if reward_range is not None:
         reward_range = check_range(reward_range, "reward_range")
-    rows = logs.rows(_PURPOSE)
+    rows = logs._rows(_PURPOSE)
     if len(rows.episode_labels) < 2:
         raise InputError(f"{_PURPOSE} needs at least two episodes.")
     solved = Solved(make_task(logs, policy, gamma, reward_range=reward_range))
@@ -138,7 +138,7 @@ def _weighted(solved: Solved, rows: Rows) -> Episodes:
     elif rows.propensity is not None:
         ratios = solved.policy[pairs] / rows.propensity
     else:
-        counts = task.logs.tally().pair_counts()
+        counts = task.logs._tally().pair_counts()
         ratios = solved.policy[pairs] * counts.sum(axis=1)[rows.state] / counts[pairs]
     first = rows.state[rows.step == 0]
     start_ratios = np.ones(len(first))
@@ -150,7 +150,7 @@ def _weighted(solved: Solved, rows: Rows) -> Episodes:
 def _doubly_robust(solved: Solved, seed: int | None) -> tuple[float, Array]:
     """Each half of the episodes corrects the Q of the other half's count-based model."""
     task, returns = replace(solved.task, policy=solved.policy), []
-    for rest, fold in task.logs.folds(2, seed):
+    for rest, fold in task.logs._folds(2, seed):
         values, q_values = np.zeros(task.tally.shape[0]), np.zeros(task.tally.shape)
         try:
             fitted = Solved(without_thin_loops(on_part(task, rest), lenient=True))
@@ -160,7 +160,7 @@ def _doubly_robust(solved: Solved, seed: int | None) -> tuple[float, Array]:
             target = fitted.objective()
             values = target.values
             q_values = np.where(fitted.model._known, fitted.q_values(target), values[:, None])
-        episodes = _weighted(solved, fold.rows(_PURPOSE))
+        episodes = _weighted(solved, fold._rows(_PURPOSE))
         returns.append(importance.doubly_robust_returns(episodes, values, q_values))
     return importance.mean(np.concatenate(returns))
 

@@ -24,8 +24,8 @@ class _Percentiles:
 
 def bootstrap(task: Task, value: float, resamples: int, rng: np.random.Generator) -> Estimate:
     """`value`, with the spread and the percentiles of its estimates on resampled episodes."""
-    rows = task.logs.rows("The bootstrap")
-    tally = replace(task.logs.tally(), actions=task.tally.actions)
+    rows = task.logs._rows("The bootstrap")
+    tally = replace(task.logs._tally(), actions=task.tally.actions)
     episodes, first = len(rows.episode_labels), rows.state[rows.step == 0]
     place = np.searchsorted(_keys(tally, tally), _keys(rows, tally)), rows.episode
     shape = len(tally.count), episodes

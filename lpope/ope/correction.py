@@ -46,7 +46,7 @@ def fold_models(
         raise InputError(f"model must be an MDP or a function from Logs to MDP; got {model!r}.")
     if folds > (units := logs.n_episodes or logs.n_transitions):
         raise InputError(f"{folds} folds need as many episodes, but the logs have {units}.")
-    parts = [(logs, logs)] if folds == 1 else logs.folds(folds, seed)
+    parts = [(logs, logs)] if folds == 1 else logs._folds(folds, seed)
     models = []
     for rest, held_out in parts:
         if not rest.n_transitions:

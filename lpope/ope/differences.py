@@ -53,7 +53,7 @@ class Perturbations:
             basis = solved.planner.basis()
         self.vertex = Vertex(occupancy_program(problem, problem.cost_scales), basis)
 
-        table = fold.logs.observations(task.tally.costs)
+        table = fold.logs._observations(task.tally.costs)
         kept = task.tally.pair_counts()[table["state"], table["action"]] > 0
         self.table: pd.DataFrame = table[kept].reset_index(drop=True)
         self.state, self.action, self.next_state, self.terminated, self.count = (

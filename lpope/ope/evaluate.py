@@ -103,6 +103,7 @@ def evaluate_solved(
         gamma=task.gamma,
         reliability=reliability,
         constraints=_constraint_table(solved, costs),
+        _unchecked=not task.logs.has_episodes,
     )
     return evaluation, terms
 

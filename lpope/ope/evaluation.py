@@ -23,6 +23,7 @@ class Evaluation(Estimate):
     gamma: float
     reliability: Reliability
     constraints: pd.DataFrame
+    _unchecked: bool
 
     @property
     def normalized_value(self) -> float:
@@ -30,4 +31,7 @@ class Evaluation(Estimate):
         return (1 - self.gamma) * self.value
 
     def _details(self) -> list[str]:
-        return [f"  support         {self.reliability.summary()}", *table_lines(self.constraints)]
+        lines = [f"  support         {self.reliability.summary()}"]
+        if self._unchecked:
+            lines.append("  Markov check    not made, since the logs' episodes aren't in memory")
+        return [*lines, *table_lines(self.constraints)]

@@ -67,7 +67,7 @@ class Influence(Result):
     def top_episodes(self, n: int = 5) -> pd.DataFrame:
         """The episodes that move the estimate most. Without one it would fall by its `effect`."""
         purpose = "Ranking episodes"
-        effects, rows = self._terms.by_episode(purpose), self._terms.solved.task.logs.rows(purpose)
+        effects, rows = self._terms.by_episode(purpose), self._terms.solved.task.logs._rows(purpose)
         order = np.argsort(-np.abs(effects), kind="stable")[:n]
         steps = np.bincount(rows.episode)[order]
         return pd.DataFrame(

@@ -50,7 +50,7 @@ def check_markov(terms: Terms) -> MarkovCheck:
     task = terms.solved.task
     if not task.logs.has_episodes:
         return MarkovCheck()
-    rows, part = task.logs.rows("The Markov check"), slice(_MOST_ROWS)
+    rows, part = task.logs._rows("The Markov check"), slice(_MOST_ROWS)
     state, action, step = rows.state[part].astype(np.int64), rows.action[part], rows.step[part]
     n_states, n_actions = task.tally.shape
     used = terms.solved.occupancy[state, action] > 0

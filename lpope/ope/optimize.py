@@ -113,7 +113,7 @@ def optimize(
     if confidence is None:
         return _plain(plain, None, [])
     shares = _SHARES if constraints else _SHARES_WITHOUT_TEST
-    parts = logs.split(shares, seed)
+    parts = logs._split(shares, seed)
     if not all(_usable(part, gamma) for part in parts):
         why = "The logs have too few episodes to set any aside, so nothing can be certified."
         return _plain(plain, confidence, [why])
@@ -173,7 +173,7 @@ def _plain(solved: Solved, confidence: float | None, doubts: list[str]) -> Learn
 
 
 def _usable(part: Logs, gamma: float) -> bool:
-    return part.n_transitions > 0 and (gamma < 1 or bool(part.tally().terminated.any()))
+    return part.n_transitions > 0 and (gamma < 1 or bool(part._tally().terminated.any()))
 
 
 def _fixed(task: Task, policy: Array) -> Solved:
@@ -182,7 +182,7 @@ def _fixed(task: Task, policy: Array) -> Solved:
 
 def _completed(policy: Array, choosing: Task, whole: Task) -> Array:
     """The policy where the choosing part logged an action, and the logs' own habits elsewhere."""
-    counts = whole.logs.tally().pair_counts()
+    counts = whole.logs._tally().pair_counts()
     habits = np.where(counts.any(axis=1, keepdims=True), counts, counts.sum(axis=0))
     chosen = policy * choosing.model._known
     policy = np.where(chosen.any(axis=1, keepdims=True), chosen, habits)

@@ -84,7 +84,7 @@ def make_task(
     others: Sequence[MDP] = (),
 ) -> Task:
     """Fit the logs, and put the policy, the constraints and any `others` on the same labels."""
-    tally = logs.tally(column_names(constraints))
+    tally = logs._tally(column_names(constraints))
     for other in others:
         tally = _with_labels_of(other, tally)
     model, matrix = fixed_policy(fit_tally(tally), policy)
@@ -100,7 +100,7 @@ def make_task(
 
 def on_part(task: Task, part: Logs) -> Task:
     """The same task on a part of the logs."""
-    tally = part.tally(task.tally.costs)
+    tally = part._tally(task.tally.costs)
     tally = _relabelled(tally, task.tally.states, task.tally.actions)
     return replace(task, logs=part, tally=tally, model=fit_tally(tally), doubts=())
 

@@ -124,7 +124,7 @@ class Terms:
     def by_episode(self, purpose: str) -> Array:
         """(E,) the sum of each episode's centred terms."""
         task = self.solved.task
-        rows = task.logs.rows(purpose)
+        rows = task.logs._rows(purpose)
         if len(rows.episode_labels) < 2:
             raise InputError(f"{purpose} needs at least two episodes.")
         group = task.group(rows.state, rows.action)

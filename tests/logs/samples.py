@@ -99,7 +99,7 @@ def relabelled(frame, states=None, actions=None):
 
 def cells(logs):
     """The count and mean reward of each distinct transition, and the starts, by label."""
-    tally = logs.tally()
+    tally = logs._tally()
     states, actions = [*tally.states.tolist(), None], tally.actions.tolist()
     keys = zip(tally.state, tally.action, tally.next_state, tally.terminated, strict=True)
     table = {

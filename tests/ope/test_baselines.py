@@ -44,7 +44,7 @@ POLICY = (random_policy(1, DENSE) + uniform(DENSE)) / 2
 
 def test_the_doubly_robust_estimate_follows_its_recursion():
     frame, returns = sample(DENSE, 200, 0).assign(propensity=0.5), []
-    for rest, fold in lpope.read_logs(frame).folds(2, 0):
+    for rest, fold in lpope.read_logs(frame)._folds(2, 0):
         model = fitted(rest.to_frame())
         values = model.values(POLICY, 0.9)
         q = model.rewards + 0.9 * model.moves @ values

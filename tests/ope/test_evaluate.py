@@ -161,6 +161,7 @@ def test_an_estimate_can_be_pickled_and_shown(policy):
         ({"logs": FRAME.drop(columns="reward")}, "reward"),
         ({"logs": FRAME.assign(reward=FRAME["reward"].mask(FRAME.index == 17))}, "17"),
         ({"logs": FRAME[:0]}, "no transitions"),
+        ({"logs": ""}, "file name is empty"),
         ({"policy": {0: 0}}, "reaches state 1, 2"),
         ({"gamma": 1.5}, "gamma"),
         ({"folds": 0}, "folds"),

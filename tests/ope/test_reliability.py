@@ -130,6 +130,12 @@ def test_a_time_limit_and_a_mix_of_logging_policies_do_not():
     assert not lpope.evaluate(frame, "uniform", gamma=0.9).warnings
 
 
+def test_streamed_logs_say_that_they_were_not_checked():
+    streamed, held = (lpope.read_logs(walk(0), stream=stream) for stream in (True, False))
+    assert "Markov check    not made" in repr(lpope.evaluate(streamed, "uniform", gamma=0.9))
+    assert "Markov check" not in repr(lpope.evaluate(held, "uniform", gamma=0.9))
+
+
 def test_clustering_sees_noise_that_a_whole_episode_shares():
     moods = np.random.default_rng(0).normal(size=200)
     frame = frame_of(*[[(t, 0, mood, t + 1) for t in range(9)] for mood in moods])

@@ -160,6 +160,8 @@ class Files:
             return [self._spooled(source, str(getattr(source, "name", "the stream")))]
         if source == "-" or source == Path("-"):
             return [self._spooled(getattr(sys.stdin, "buffer", sys.stdin), "standard input")]
+        if source == "":  # As a path it would mean the current folder.
+            raise InputError("The file name is empty. Name a file, a folder or a pattern.")
         path = Path(source).expanduser()
         try:
             if path.is_file():
