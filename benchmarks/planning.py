@@ -5,7 +5,9 @@ Each solver runs in a process of its own. Loading the model and compiling are no
 
 import argparse
 import resource
+import signal
 from concurrent.futures import ProcessPoolExecutor
+from concurrent.futures.process import BrokenProcessPool
 from multiprocessing import get_context
 
 import gymnasium
@@ -16,6 +18,7 @@ import lpope
 from benchmarks.common import header, machine, row, timed
 
 GAMMA, TOLERANCE = 0.99, 1e-9
+PATIENCE = 90  # Seconds, after which mdpsolver and cold HiGHS are stopped.
 
 
 def grid(states, hazards):
@@ -55,7 +58,7 @@ def with_lpope(moves, rewards, repeats):
     model = lpope.MDP(moves, rewards, np.full(len(rewards), 1 / len(rewards)))
     seconds, solution = timed(lambda: lpope.solve(model, gamma=GAMMA), repeats)
     assert solution.duality_gap < 1e-8
-    return seconds, solution.state_values.to_numpy()
+    return seconds, solution.state_values.to_numpy(), timed(lambda: solution.occupancy)[0]
 
 
 def with_quantecon(moves, rewards, repeats):
@@ -82,35 +85,50 @@ def with_mdpsolver(moves, rewards, repeats):
     for _ in range(repeats):
         problem = mdpsolver.model()
         problem.mdp(discount=GAMMA, rewards=rewards.tolist(), **lists)
+        signal.alarm(PATIENCE)
         times.append(timed(lambda problem=problem: problem.solve(tolerance=TOLERANCE))[0])
+        signal.alarm(0)
+        if times[-1] > 10:
+            break
     return min(times), np.array(problem.getValueVector())
 
 
 def measure(solver, name, states):
-    """Seconds, the bound on the values' error that their Bellman residual gives, and peak GB."""
+    """Seconds, the bound on the values' error from their Bellman residual, peak GB, and more."""
     moves, rewards = MODELS[name](states)
-    seconds, values = solver(moves, rewards, 5 if states < 50_000 else 2 if states < 500_000 else 1)
+    seconds, values, *more = solver(moves, rewards, max(1, min(15, 500_000 // states)))
     backup = (rewards + GAMMA * (moves @ values).reshape(-1, 4)).max(axis=1)
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
-    return seconds, np.abs(backup - values).max() / (1 - GAMMA), peak
+    return seconds, np.abs(backup - values).max() / (1 - GAMMA), peak, *more
+
+
+def apart(solver, name, states):
+    """`measure` in a process of its own. The alarm ends that of a solver that is too slow."""
+    with ProcessPoolExecutor(1, get_context("spawn")) as pool:
+        try:
+            return pool.submit(measure, solver, name, states).result()
+        except BrokenProcessPool:
+            return np.inf, np.nan
+
+
+def duration(seconds):
+    return f"{seconds:.3g} s" if seconds < np.inf else f"over {PATIENCE} s"
 
 
 def unconstrained(sizes):
     header(
         "Model", "States", "lpope", "QuantEcon", "mdpsolver", "lpope / faster peer",
-        "Error bounds, in that order", "lpope's peak memory",
+        "Error bounds, in that order", "Its occupancy, on top", "Its peak memory",
     )  # fmt: skip
     for name in MODELS:
         for states in sizes:
-            runs = []
-            for solver in (with_lpope, with_quantecon, with_mdpsolver):
-                with ProcessPoolExecutor(1, get_context("spawn")) as pool:
-                    runs.append(pool.submit(measure, solver, name, states).result())
-            seconds, errors, peaks = zip(*runs, strict=True)
+            runs = [apart(s, name, states) for s in (with_lpope, with_quantecon, with_mdpsolver)]
+            (seconds, errors), (peak, occupancy) = np.array([r[:2] for r in runs]).T, runs[0][2:]
             row(
-                name, f"{states:,}", *(f"{s:.3g} s" for s in seconds),
-                f"{seconds[0] / min(seconds[1:]):.2f}", ", ".join(f"{e:.0e}" for e in errors),
-                f"{peaks[0]:.2f} GB",
+                name, f"{states:,}", *map(duration, seconds),
+                f"{seconds[0] / min(seconds[1:]):.2f}",
+                ", ".join(f"{error:.0e}" for error in errors if not np.isnan(error)),
+                duration(occupancy), f"{peak:.2f} GB",
             )  # fmt: skip
 
 
@@ -142,9 +160,9 @@ def cold(model, limits, method):
         "b_eq": model.initial,
     }
     seconds, result = timed(
-        lambda: optimize.linprog(**problem, method=method, options={"time_limit": 300})
+        lambda: optimize.linprog(**problem, method=method, options={"time_limit": PATIENCE})
     )
-    return seconds, -result.fun if result.success else np.nan
+    return (seconds, -result.fun) if result.status != 1 else (np.inf, np.nan)
 
 
 def constrained():
@@ -165,9 +183,9 @@ def constrained():
             row(
                 f"{len(model.states):,} states",
                 solver,
-                f"{seconds:.3g} s",
-                f"{value:.7f}",
-                f"{seconds / ours:.3g}",
+                duration(seconds),
+                f"{value:.7f}" if seconds < np.inf else "",
+                f"{seconds / ours:.3g}" if seconds < np.inf else "",
             )
 
 

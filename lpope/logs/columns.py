@@ -146,10 +146,13 @@ def recognize(names: Names, chosen: Chosen, source: str) -> Layout:
                 f'Name the right one with columns={{"{role}": "NAME"}}, or add a header row.'
             )
     if "next_state" in roles and len(roles["next_state"]) != len(roles["state"]) > 1:
-        raise InputError(
-            f"In {source} the state is {listing(roles['state'])} but the next state is "
-            f"{listing(roles['next_state'])}. Give both the same number of columns in columns=."
-        )
+        if "next_state" in chosen or not (group := _successors(roles["state"], names)):
+            raise InputError(
+                f"In {source} the state is {listing(roles['state'])} but the next state is "
+                f"{listing(roles['next_state'])}. Give both the same number of columns, or take "
+                'next states from the following row with columns={"next_state": None}.'
+            )
+        roles["next_state"] = group
     doubts = _drop_idle_roles(roles, chosen, source)
     clock = "step" in roles and "step" not in chosen and plain(roles["step"][0]) in _CLOCK.split()
     used = {name for role in roles if not (clock and role == "step") for name in roles[role]}

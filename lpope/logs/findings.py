@@ -20,6 +20,8 @@ class Findings:
         counts: How many rows showed each kind of thing.
         places: Where each kind of thing was first seen.
         broke_at: The next states at which only a break in the chain ended an episode.
+        lost: The rows with no known next state, by state, action and whether they were the whole
+            of their episode.
     """
 
     source: str
@@ -29,6 +31,7 @@ class Findings:
     counts: Counter[str] = field(default_factory=Counter)
     places: dict[str, str] = field(default_factory=dict)
     broke_at: set[Hashable] = field(default_factory=set)
+    lost: Counter[tuple[Hashable, Hashable, bool]] = field(default_factory=Counter)
 
     def record(self, kind: str, rows: Array, steps: Steps) -> None:
         """Counts the rows at these positions."""
@@ -49,3 +52,4 @@ class Findings:
         self.counts += later.counts
         self.places = later.places | self.places
         self.broke_at |= later.broke_at
+        self.lost.update(later.lost)

@@ -10,6 +10,7 @@ import pandas as pd
 
 from lpope.errors import InputError, listing, warn
 from lpope.estimate import Array, Result, warning_lines
+from lpope.logs.censoring import Reweighting
 from lpope.logs.rows import Rows
 from lpope.logs.store import Held, Store, without_unused_labels
 from lpope.logs.tally import Tally
@@ -36,6 +37,8 @@ class Logs(Result):
     _faults: Mapping[str, str] = field(default_factory=dict)
     # (S,) the start distribution, if the user gave one.
     _initial: Array | None = None
+    # What makes up for the unusable rows, where they matter.
+    _weights: Reweighting | None = None
     _tallies: dict[tuple[str, ...], Tally] = field(default_factory=dict, init=False)
 
     @classmethod
@@ -81,8 +84,17 @@ class Logs(Result):
             tally = self._store.tally(names)
             if self._initial is not None:
                 tally = replace(tally, starts=self._initial, known_start=True)
-            self._tallies[names] = tally
+            self._tallies[names] = self._weighted(tally)
         return self._tallies[names]
+
+    def _weighted(self, tally: Tally) -> Tally:
+        """A tally of some of these rows, reweighted for those that were unusable."""
+        return tally if self._weights is None else self._weights.applied(tally)
+
+    def _row_weights(self, rows: Rows) -> Array | int:
+        """What each row counts for in the tally."""
+        weights = self._weights
+        return 1 if weights is None else weights.of(rows.state, rows.action, rows.terminated)
 
     def _observations(self, costs: Sequence[str] = ()) -> pd.DataFrame:
         """The distinct (state, action, reward, next_state, terminated, *costs), with a `count`.
@@ -93,11 +105,13 @@ class Logs(Result):
         names, store = self._checked(costs), self._store
         source: Rows | Tally
         if isinstance(store, Held):
-            source, count = store.rows, 1 if store.count is None else store.count
+            source = store.rows
+            count = self._row_weights(source) * (1 if store.count is None else store.count)
             signals = [source.reward, *(source.costs[name] for name in names)]
         else:
             source = self._tally(names)
-            count, signals = source.count.astype(np.int64), list(source.mean.T)
+            count = source.count if self._weights else source.count.astype(np.int64)
+            signals = list(source.mean.T)
         columns = {
             "state": source.state,
             "action": source.action,
@@ -135,6 +149,12 @@ class Logs(Result):
         store = self._store
         if not isinstance(store, Held):
             raise InputError(f"A table of the logs needs their rows, but {store.obstacle}.")
+        if self._weights is not None:
+            doubt = (
+                f"The table lacks the {self.unusable_rows:,} rows whose next state is unknown, so "
+                "estimates from it overstate the chance of terminating. Keep the original logs."
+            )
+            warn([doubt])
         rows, columns = store.rows, {}
         if store.linked:
             columns = {"episode": rows.episode_labels.take(rows.episode), "step": rows.step}

@@ -69,7 +69,10 @@ def _typed_numbers(texts: pd.Series, decimal: str) -> tuple[Array, Array, str]:
     texts = texts.mask(grouped, texts.str.replace(other, "")).str.replace(mark, ".")
     valid = texts.str.fullmatch(_FLOAT)
     numbers = np.asarray(pa.array(texts.where(valid, "nan").array).cast(pa.float64()))
-    fault = "which is not a number. Correct that cell, remove the line, or name another column."
+    fault = (
+        "which is not a number. Correct that cell and any like it, leaving out units and currency "
+        "signs; or remove the line, or name another column."
+    )
     return np.where(percent, numbers / 100, numbers), ~valid.to_numpy(bool), fault
 
 

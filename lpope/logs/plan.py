@@ -13,6 +13,7 @@ from lpope.logs.labels import locate, normal
 from lpope.logs.steps import FLAGS, Steps, flagged
 
 SAMPLE = 50_000  # Every route judges by this many first rows, and so comes to the same plan.
+_LEAST_DATE = 10_000_000  # 20240131, and any date in seconds or less, is no step number.
 
 Terminal: TypeAlias = Literal["unlogged", "last"] | tuple[Hashable, ...] | None
 
@@ -100,8 +101,9 @@ def _choose(sample: Steps, plan: Plan) -> Plan:
     if plan.terminal is None and not sample.several_files and not roles.keys() & set(FLAGS):
         raise InputError(
             f"Nothing in {sample.source} tells where episodes end: it has no episode, step, "
-            "next_state or terminated column. Name one with columns=, or pass terminal_states=[] "
-            "if the rows are a single trajectory."
+            "next_state or terminated column. Name one with columns=. If each row is a decision "
+            "of its own, as in a bandit, add a terminated column that is always true. If the rows "
+            "are a single trajectory, pass terminal_states=[]."
         )
     return plan
 
@@ -111,13 +113,14 @@ def _counter(sample: Steps) -> tuple[float, float] | None:
     if step is None or (step.dtype.kind == "f" and (step != np.round(step)).any()):
         return None
     values = np.unique(step)
-    if sample.layout.clock and values[0] not in (0, 1):
+    from_start = values[0] in (0, 1)
+    if (sample.layout.clock and not from_start) or abs(values[0]) >= _LEAST_DATE:
         return None
     gaps = np.diff(values)
     stride = gaps.min() if len(gaps) else 1
     single = sample.episode is not None and sample.episode[0] == sample.episode[-1]
     repeats = len(values) < len(step) or single
-    if sample.layout.clock:  # A time since the start, at uneven intervals, leaves no row out.
+    if sample.layout.clock or not from_start:  # A time, at uneven intervals, leaves no row out.
         gaps = _intervals(step, sample.episode)
     regular = 2 * np.count_nonzero(gaps == stride) >= len(gaps)
     return (values[0], stride) if repeats and regular else None

@@ -4,6 +4,7 @@ from dataclasses import replace
 from typing import Any
 
 from lpope.errors import InputError, warn
+from lpope.logs.censoring import reweighting
 from lpope.logs.cluster import NAME, Partitions, is_dask
 from lpope.logs.columns import LOG_ROLES, Chosen, Layout, check_chosen
 from lpope.logs.findings import Findings
@@ -78,6 +79,7 @@ def read_logs(
         )
     check_labels(store.states, store.actions, store.n_transitions, name)
     tally = store.tally(())
+    weights = reweighting(tally, found.lost)
     if initial is not None:
         starts = start_distribution(initial, store.states, encoding)
         tally = replace(tally, starts=starts, known_start=True)
@@ -91,6 +93,7 @@ def read_logs(
         doubts=warn(doubts),
         unusable_rows=found.counts["unusable"],
         _faults=found.faults,
+        _weights=weights,
         _initial=tally.starts if tally.known_start else None,
     )
 

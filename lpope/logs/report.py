@@ -32,8 +32,8 @@ _NOTES = {
 }
 _DOUBTS = {
     "unusable": "Rows left out because their next state is unknown and they didn't terminate: "
-    "{n:,}, the first at {at}. This overstates the chance of terminating a little. Log next_state, "
-    'or pass terminal_states="last" if unflagged ends are terminations.',
+    "{n:,}, the first at {at}. They are taken to have gone on like the other rows of their state "
+    'and action. Log next_state, or pass terminal_states="last" if nothing would have followed.',
     "done": "The lone flag {done} was read as termination ({n:,} rows). If it also marks time "
     "limits, values are cut short. Pass terminal_states= with the states that really end an "
     'episode, or columns={{"terminated": {done}}} if there is no time limit.',
@@ -119,13 +119,16 @@ def report(
     elif isinstance(plan.terminal, tuple):
         absent = np.flatnonzero(locate(tally.states, plan.terminal) < 0)
         if len(absent):
-            (doubts if len(absent) == len(plan.terminal) else notes).append(
+            suspect = len(absent) == len(plan.terminal) or len(_silent(tally))
+            (doubts if suspect else notes).append(
                 f"The logs never reach {listing(plan.terminal[i] for i in absent)} of "
                 f"terminal_states=. Their states look like {listing(tally.states, 3)}."
             )
     if not tally.known_start:
         doubts += _start_doubts(found, plan, layout, tally)
-    unmarked = not layout.roles.keys() & {"next_state", "truncated", "done"}
+    unmarked = not (
+        layout.roles.keys() & {"next_state", "truncated", "done"} or tally.terminated.all()
+    )
     if plan.form == "chain" and unmarked and "terminated" in names and "truncated" not in chosen:
         doubts.append(
             f"Only the flag {names['terminated']} separates episodes, so one that hit a time limit "
@@ -142,6 +145,13 @@ def never_acting(tally: Tally) -> Array:
     return np.asarray(np.bincount(tally.state, minlength=len(tally.states)) == 0)
 
 
+def _silent(tally: Tally) -> pd.Index:
+    """The states in which episodes go on, but no action was logged."""
+    entered = np.zeros(len(tally.states), bool)
+    entered[tally.next_state[~tally.terminated]] = True
+    return tally.states[entered & never_acting(tally)]
+
+
 def _form_notes(found: Findings, plan: Plan, layout: Layout) -> Iterator[str]:
     if plan.form in _FORMS:
         yield _FORMS[plan.form]
@@ -155,9 +165,7 @@ def _form_notes(found: Findings, plan: Plan, layout: Layout) -> Iterator[str]:
 def _end_doubts(found: Findings, plan: Plan, layout: Layout, tally: Tally) -> Iterator[str]:
     if plan.terminal is not None or layout.roles.keys() & {"terminated", "done"}:
         return
-    entered = np.zeros(len(tally.states), bool)
-    entered[tally.next_state[~tally.terminated]] = True
-    silent = tally.states[entered & never_acting(tally)]
+    silent = _silent(tally)
     if len(silent) and (found.counts["open end"] or not plan.linked):
         yield (
             f"No column says which transitions terminate, and some next states never act: "

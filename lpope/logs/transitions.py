@@ -43,6 +43,7 @@ def assemble(steps: Steps, plan: Plan) -> tuple[Held, Findings]:
     )
     unusable = keep & ~terminated & (successor < 0)
     found.record("unusable", np.flatnonzero(unusable), steps)
+    _note_lost(steps, np.flatnonzero(unusable), first & last & plan.linked, found)
     keep &= ~unusable
     if "count" in steps.columns:
         keep &= steps.columns["count"] > 0
@@ -68,6 +69,16 @@ def _require(steps: Steps, faulty: Array, role: str, fault: str) -> None:
             f"{steps.layout.name(role)} {fault}{f', as in {more:,} more rows' if more else ''}. "
             "Fill it in, or remove the episode or the line."
         )
+
+
+def _note_lost(steps: Steps, rows: Array, whole: Array, found: Findings) -> None:
+    if len(rows):
+        columns = steps.columns
+        keys = np.array([columns["state"][rows], columns["action"][rows], whole[rows]])
+        (state, action, alone), which = np.unique(keys, axis=1, return_inverse=True)
+        counts = np.bincount(which, columns["count"][rows] if "count" in columns else None)
+        labels = steps.states[state].tolist(), steps.actions[action].tolist(), (alone > 0).tolist()
+        found.lost.update(dict(zip(zip(*labels, strict=True), counts.tolist(), strict=True)))
 
 
 def _next_states(steps: Steps, plan: Plan, first: Array, last: Array, found: Findings) -> Array:

@@ -39,7 +39,7 @@ def bootstrap(task: Task, value: float, resamples: int, rng: np.random.Generator
         starts = tally.starts if tally.known_start else np.bincount(first, copies, tally.shape[0])
         mean = (rewards @ copies / np.maximum(count, 1))[:, None]
         drawn = only_cells(replace(tally, count=count, mean=mean, starts=starts), count > 0)
-        values.append(_value(task, drawn))
+        values.append(_value(task, task.logs._weighted(drawn)))
     found = np.array([value for value in values if value is not None])
     if len(found) < resamples:
         doubt = (

@@ -56,9 +56,16 @@ def check_markov(terms: Terms) -> MarkovCheck:
     used = terms.solved.occupancy[state, action] > 0
     if not used.any():
         return MarkovCheck()
-    pairs = _Pairs((state * n_actions + action)[used], terms.row_outcomes(rows, part)[used])
+    keys, outcomes = state * n_actions + action, terms.row_outcomes(rows, part)
+    pairs, terminated = _Pairs(keys[used], outcomes[used]), rows.terminated[part]
+    present, kept = np.bincount(step, minlength=step.max() + 2), np.bincount(step)
+    if task.logs.unusable_rows:  # Those rows didn't terminate, and were lost at their steps.
+        present[1:] = np.bincount(step, ~terminated)
+    ending = pairs.endings(step[used], terminated[used], present[:-1] / kept)
+    if task.logs.unusable_rows and (earlier := used & (step < step.max())).any():
+        used, pairs = earlier, _Pairs(keys[earlier], outcomes[earlier])
     tests = {
-        "ending": pairs.endings(step[used], rows.terminated[part][used]),
+        "ending": ending,
         "propensity": None
         if rows.propensity is None
         else pairs.halves(rows.propensity[part][used]),
@@ -110,14 +117,15 @@ class _Pairs:
         above = numbers > self._means(numbers)[self._pair] * (1 + 1e-6)
         return self.sets(above) if above.any() else None
 
-    def endings(self, step: Array, terminated: Array) -> float | None:
+    def endings(self, step: Array, terminated: Array, exposure: Array) -> float | None:
         """Whether some step number has more terminations than its rows' pairs lead one to expect.
 
         The Poisson tail bounds that of a sum of coins, and each step number counts as one test.
+        `exposure` is how many rows each step had, for each one that was kept.
         """
         if not terminated.any():
             return None
-        expected = np.bincount(step, self._means(terminated)[self._pair])
+        expected = np.bincount(step, self._means(terminated)[self._pair] * exposure[step])
         seen = np.bincount(step, terminated)
         tails = special.pdtrc(seen[seen > 0] - 1, expected[seen > 0])
         return float(tails.min() * len(seen))

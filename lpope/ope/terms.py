@@ -129,6 +129,7 @@ class Terms:
             raise InputError(f"{purpose} needs at least two episodes.")
         group = task.group(rows.state, rows.action)
         terms = self.weights[group] * (self.row_outcomes(rows) - self.means[group])
+        terms *= task.logs._row_weights(rows)
         terms += np.where(rows.step == 0, self.starts[rows.state], 0.0)
         return np.bincount(rows.episode, terms, len(rows.episode_labels))
 

@@ -9,8 +9,8 @@ from matplotlib.colors import LogNorm
 from matplotlib.ticker import LogLocator, NullLocator
 
 from lpope.causal.sensitivity import SensitivitySweep
-from lpope.errors import InputError, listing
 from lpope.estimate import formatter
+from lpope.plots.checks import require_table
 from lpope.plots.style import BLACK, BLUE, GREY, VERMILLION, axes, plain
 
 
@@ -21,7 +21,7 @@ def step_map(table: pd.DataFrame, *, ax: Axes | None = None) -> Axes:
     its colour is the distance from the plateau: the two neighbouring steps that agree best at the
     least smoothing.
     """
-    _require(table, ["epsilon", "smoothing", "value", "std_error"], "lpope.gateaux.step_table")
+    require_table(table, "epsilon smoothing value std_error", "gateaux.step_table")
     number: Callable[[float], str]
     if "error" in table:
         shown = shade = table.pivot_table("error", "smoothing", "epsilon", dropna=False)
@@ -57,7 +57,7 @@ def sensitivity(table: pd.DataFrame | SensitivitySweep, *, ax: Axes | None = Non
     """
     sweep = table if isinstance(table, SensitivitySweep) else None
     frame = table.table if isinstance(table, SensitivitySweep) else table
-    _require(frame, ["odds_ratio", "lower", "upper", "low", "high"], "sensitivity_sweep")
+    require_table(frame, "odds_ratio lower upper low high", "causal.sensitivity_sweep")
     frame, ax = frame.sort_values("odds_ratio"), axes(ax)
     odds = frame["odds_ratio"]
     band = f"{100 * sweep.confidence:g}% interval" if sweep else "Confidence interval"
@@ -83,10 +83,3 @@ def sensitivity(table: pd.DataFrame | SensitivitySweep, *, ax: Axes | None = Non
 def _plateau(values: pd.Series) -> float:
     values = values.dropna()
     return float(values.iloc[values.diff().abs().fillna(np.inf).argmin()])
-
-
-def _require(table: object, columns: list[str], source: str) -> None:
-    if not isinstance(table, pd.DataFrame) or table.empty or not set(columns) <= set(table):
-        raise InputError(
-            f"This plot needs the table from {source}, with the columns {listing(columns)}."
-        )

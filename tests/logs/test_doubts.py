@@ -120,3 +120,29 @@ def test_an_unrecognized_episode_column_is_not_passed_over_in_silence(frame):
     rows = frame.drop(columns=["step", "next_state", "truncated"])
     logs = lpope.read_logs(rows.rename(columns={"episode": "customer"}))
     assert mentions(logs.doubts, "joined to the next", "episode")
+
+
+def test_a_bandit_is_told_what_to_add_and_then_reads_without_doubt():
+    frame = pd.DataFrame({"state": [0, 1] * 20, "action": 0, "reward": [1.0, 3.0] * 20})
+    with pytest.raises(lpope.InputError, match="bandit, add a terminated column"):
+        lpope.read_logs(frame)
+    logs = lpope.read_logs(frame.assign(terminated=True))
+    assert (logs.n_episodes, logs.doubts) == (40, ())
+    assert lpope.evaluate(logs, "uniform", gamma=0).value == pytest.approx(2)
+
+
+def test_one_misspelt_terminal_state_is_a_doubt():
+    frame = pd.DataFrame({"episode": [0, 1], "state": "ill", "action": 0, "reward": [1, -1]})
+    frame["next_state"] = ["cured", "dead"]
+    assert (
+        "never reach 'died'" in lpope.read_logs(frame, terminal_states=["cured", "died"]).doubts[0]
+    )
+    assert not lpope.read_logs(frame, terminal_states=["cured", "dead", "lost"]).doubts
+
+
+@pytest.mark.parametrize("columns", [{}, {"next_state": None}])
+def test_the_step_can_join_the_state(columns):
+    frame = pd.DataFrame({"episode": 0, "step": [0, 1], "next_step": [1, 2], "reward": 1})
+    frame = frame.assign(state="a", next_state="a", action=0, terminated=[False, True])
+    logs = lpope.read_logs(frame, columns={"state": ["state", "step"], **columns})
+    assert logs.to_frame()["next_state"][0] == ("a", 1)

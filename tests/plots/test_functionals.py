@@ -43,5 +43,5 @@ def test_sensitivity_draws_both_bounds_and_from_a_sweep_its_tipping_point(ax):
 
 @pytest.mark.parametrize("plot", [step_map, sensitivity])
 def test_another_table_is_refused(plot):
-    with pytest.raises(lpope.InputError, match="needs the table from"):
+    with pytest.raises(lpope.InputError, match="needs rows with the columns"):
         plot(cells())
