@@ -41,6 +41,12 @@ def probe(
                 "a finite difference divides that by epsilon. Remove its randomness, or its state."
             )
             return
+        if _attempt(first.path, support, _tilted(probability, rng)) == first.path.plug_in:
+            yield (
+                "No observation moves the functional: other probabilities give the same value, so "
+                "the standard error means nothing. Weight every row by its probability."
+            )
+            return
         if _needs_ties(first.path, float(influence.std()), scheme.epsilon, rng):
             yield (
                 "The functional conditions on exact values of a continuous column (among "
@@ -78,6 +84,12 @@ def _attempt(path: Path, support: pd.DataFrame, probability: Array) -> float:
             return path.at(support, probability)
         except Exception:
             return np.nan
+
+
+def _tilted(probability: Array, rng: np.random.Generator) -> Array:
+    """Probabilities so different that even a quantile would move."""
+    tilted = probability * rng.random(len(probability)) ** 20
+    return np.asarray(tilted / tilted.sum())
 
 
 def _needs_ties(path: Path, spread: float, epsilon: float, rng: np.random.Generator) -> bool:

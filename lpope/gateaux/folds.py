@@ -1,5 +1,6 @@
 """Fitting the density on each fold, and taking influence values at the held-out observations."""
 
+import inspect
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import TypeAlias
@@ -130,6 +131,18 @@ class Fit:
         return values
 
 
+def _check_callable(functional: Functional) -> None:
+    try:
+        inspect.signature(functional).bind("support", "probability")
+    except ValueError:
+        pass  # A compiled function may not tell its signature.
+    except TypeError as error:
+        raise InputError(
+            "functional must be a function of (support, probability), and comes before the data; "
+            f"got {type(functional).__name__}{f': {error}' if callable(functional) else ''}."
+        ) from None
+
+
 def fit_folds(
     functional: Functional,
     data: pd.DataFrame,
@@ -138,11 +151,7 @@ def fit_folds(
     rng: np.random.Generator,
 ) -> Fit:
     """Check the arguments, fit the density on each fold, and evaluate the plug-in there."""
-    if not callable(functional):
-        raise InputError(
-            "functional must be a function of (support, probability), and comes before the data; "
-            f"got {type(functional).__name__}."
-        )
+    _check_callable(functional)
     select = functional.select if isinstance(functional, AnalyticFunctional) else checked_frame
     data = select(data)
     if isinstance(density, str):

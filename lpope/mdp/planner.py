@@ -148,7 +148,13 @@ class Planner:
             return used * self._greedy.chain.occupancy(problem.initial)[:, None], multipliers
         start = policy_basis(problem, used, multipliers != 0)
         route = self._occupancy_form if self._form == "occupancy" else self._value_form
-        x, duals = route(start, limits)
+        try:
+            x, duals = route(start, limits)
+        except SolverError:
+            # HiGHS can fail to prove infeasibility, which the least violation then shows.
+            if len(limits) and (self.nearest(limits)[0] != limits).any():
+                raise InfeasibleError("The limits can't be met.") from None
+            raise
         return self._table(x), duals[len(problem.initial) :] / self._scales
 
     def _occupancy_form(self, start: Basis, limits: Array) -> tuple[Array, Array]:

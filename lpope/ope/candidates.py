@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from itertools import islice
 
 import numpy as np
 
@@ -17,6 +18,7 @@ from lpope.ope.terms import Terms
 # By how many of the test's expected margins each rung tightens the limits. The test usually stops
 # near 1, so the steps are finest there.
 _RUNGS = np.r_[5.0, 4.0, 3.3, 2.8, 2.4, 2.1:0:-0.1, 0:-1.5:-0.2]
+_OPENINGS = 6  # How many of the first rungs the test may start from.
 _CAUTION = 0.25
 SIDES = {"<=": HIGH, ">=": LOW, "==": 0}
 
@@ -43,12 +45,9 @@ def ladder(task: Task, z: float, size_ratio: float, rarest: float) -> Iterator[C
     plain = pose(task.model, task.gamma, task.signals, task.constraints)
     sides = np.array([SIDES[constraint.sense] for constraint in task.constraints])
     reference = _nearest_plan(Planner(plain), plain.limits)[0]
+    rehearsal = _Rehearsal(task, z, size_ratio, rarest, sides)
     for _ in range(2):  # The plain optimum is a poor guide to where caution is due, so look twice.
-        solved = Solved(replace(task, policy=reference.policy))
-        bounds = [
-            Bounds(Terms(solved, solved.total(k)), rarest=min(rarest / size_ratio, 1.0))
-            for k in range(len(task.signals))
-        ]
+        bounds = rehearsal.bounds(reference.policy)
         cautious = _cautious(plain, bounds, sides)
         added = np.tensordot(cautious.costs - plain.costs, reference.occupancy, 2)
         planner = Planner(cautious)
@@ -57,19 +56,54 @@ def ladder(task: Task, z: float, size_ratio: float, rarest: float) -> Iterator[C
         yield _candidate(reference, limits, cautious)
         return
 
-    margins = np.array(
-        [
-            side and (cost.end(z, side) - cost.terms.target.value) * size_ratio**0.5
-            for cost, side in zip(bounds[1:], sides.tolist(), strict=True)
-        ]
-    )
+    margins = rehearsal.margins(bounds)
     # A margin is infinite where the policy may meet a cost without bound. Any finite step will do.
     margins = np.where(np.isfinite(margins), margins, sides * plain.cost_scales)
+    rungs = _rungs(planner, limits, margins)
+    # The policy with the least cost needn't have the least bound: it may lean on one thin pair.
+    # One failure ends the test, so start from the rung that looks the surest to pass.
+    head, units = list(islice(rungs, _OPENINGS)), np.abs(margins) + plain.tolerance(plain.limits)
+    excess = [((rehearsal.ends(c.policy) - plain.limits) * sides / units)[sides != 0] for c in head]
+    yield from head[int(np.max(excess, axis=1).argmin()) :]
+    yield from rungs
+
+
+@dataclass(frozen=True)
+class _Rehearsal:
+    """What the test is expected to find, judged from the part of the logs that chooses."""
+
+    task: Task
+    z: float
+    size_ratio: float
+    rarest: float
+    sides: Array
+
+    def bounds(self, policy: Array) -> list[Bounds]:
+        """Of the reward, and then of each cost."""
+        solved = Solved(without_thin_loops(replace(self.task, policy=policy), lenient=True))
+        return [
+            Bounds(Terms(solved, solved.total(k)), rarest=min(self.rarest / self.size_ratio, 1.0))
+            for k in range(len(self.task.signals))
+        ]
+
+    def margins(self, bounds: list[Bounds]) -> Array:
+        """(K,) each cost's bound minus its estimate, at the size of the test."""
+        costs = zip(bounds[1:], self.sides.tolist(), strict=True)
+        own = [side and cost.end(self.z, side) - cost.terms.target.value for cost, side in costs]
+        return np.asarray(np.array(own) * self.size_ratio**0.5)
+
+    def ends(self, policy: Array) -> Array:
+        """(K,) each cost's bound."""
+        bounds = self.bounds(policy)
+        return np.asarray(self.margins(bounds) + [cost.terms.target.value for cost in bounds[1:]])
+
+
+def _rungs(planner: Planner, limits: Array, margins: Array) -> Iterator[Candidate]:
     tightest, previous = _tightest(planner, limits, margins), None
     for rung in [tightest, *_RUNGS[tightest > _RUNGS]]:
         plan, used = _nearest_plan(planner, limits - rung * margins)
         if previous is None or not np.allclose(plan.policy, previous, rtol=0, atol=1e-9):
-            yield _candidate(plan, used, cautious)
+            yield _candidate(plan, used, planner.problem)
         previous = plan.policy
 
 

@@ -32,6 +32,7 @@ WIDE = pd.DataFrame(np.random.default_rng(0).normal(size=(60, 5)), columns=list(
     [
         (squared_regression, PAIRS, {}, "conditions on exact values"),
         (lambda s, p: s["y"].mean(), normal(), {}, "No observation moves"),
+        (lambda s, p: s["y"].mean(), PAIRS[:30], {}, "Weight every row"),
         (lambda s, p: s["y"][p > 0].max(), normal(), {}, "No observation moves"),
         (variance, normal(), {"epsilon": 0.2}, "haven't settled"),
         (lambda s, p: np.float32(mean(s, p)), normal() + 9, {}, "haven't settled"),
@@ -71,3 +72,8 @@ def test_rounding_never_spoils_an_estimate_in_silence(offset):
 )
 def test_regular_functional_draws_no_warning(functional, density):
     assert lpope.one_step(functional, normal(), density=density).warnings == ()
+
+
+def test_a_functional_of_one_argument_is_refused():
+    with pytest.raises(lpope.InputError, match=r"function of \(support, probability\).*too many"):
+        lpope.one_step(lambda support: 0.0, PAIRS)

@@ -94,6 +94,21 @@ def test_a_harm_too_rare_for_the_logs_to_show_is_not_assumed_away(elsewhere):
     assert (lax.rarest > 0) == (elsewhere > 0)
 
 
+def test_a_cheap_policy_that_leans_on_one_pair_does_not_end_the_test():
+    # The least costly policy waits at the start for ever, where one unseen fall would count often.
+    logs = logs_of("lpope/CliffWalking-v0", 1000)
+    learned = lpope.optimize(logs, gamma=0.95, constraints=cost("cost") <= 0.08, seed=0)
+    assert learned.certified
+    assert learned.value.value > -12
+
+
+@pytest.mark.parametrize("seed", [17, 88, 106])
+def test_logs_on_which_the_dual_simplex_stalls_still_get_an_answer(seed):
+    assert not lpope.optimize(
+        logs_of(LAKE, 50, seed), gamma=0.95, constraints=SAFE, seed=seed
+    ).certified
+
+
 def test_the_value_is_not_inflated_by_the_choice():
     values = []
     for seed in range(40):
