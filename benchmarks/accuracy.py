@@ -77,7 +77,7 @@ def width(_error, low, high):
 
 
 if __name__ == "__main__":
-    studies = list(replicate(run, SETTINGS, arguments(__doc__, 200)))
+    studies = list(replicate(run, SETTINGS, arguments(__doc__, 100)))
     for title, measure in (("RMSE", rmse), ("Coverage", coverage), ("Median width", width)):
         header(title, "Episodes", *ESTIMATORS)
         for (name, episodes), results in studies:

@@ -9,7 +9,7 @@ import pandas as pd
 
 from lpope.causal.learners import Fitter
 from lpope.causal.study import Columns, Regime, Rule, Stages, Study
-from lpope.errors import InputError, listing, show, warn
+from lpope.errors import warn
 from lpope.gateaux.checks import variance_doubts
 from lpope.gateaux.engine import OneStepEstimate, standard_error
 
@@ -82,13 +82,7 @@ def average_effect(
     """
     study = Study.of([(covariates, treatment)], outcome)
     fitter = Fitter(study, data, outcome_learner, propensity_learner, folds, seed)
-    if level is None:
-        level, levels = 1, fitter.frame[treatment].unique().tolist()
-        if any(value not in (0, 1) for value in levels):
-            raise InputError(
-                f"The treatment {show(treatment)} takes the values {listing(levels)}, not 0 and 1. "
-                "Name the treated one with level=..."
-            )
+    level = study.treated_level(fitter.frame, level)
     arms = [[level], [study.other_level(fitter.frame, level)]]
     return _contrast(fitter, arms, study.effect_name(level))
 

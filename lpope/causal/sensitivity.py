@@ -13,7 +13,7 @@ from lpope.causal.learners import Fitter
 from lpope.causal.msm import Bound, WeightConstraint, checked_bound
 from lpope.causal.strata import fitted_strata
 from lpope.causal.study import Columns, Study
-from lpope.causal.worst_case import solve
+from lpope.causal.worst_case import inward_bias, solve
 from lpope.errors import InputError, warn
 from lpope.estimate import Interval, Result, check_level, formatter, warning_lines
 from lpope.gateaux.checks import variance_doubts
@@ -23,6 +23,8 @@ from lpope.gateaux.steps import numbers
 
 # The sweep looks no further than this for a tipping point, unless it is given larger odds ratios.
 _LARGEST_ODDS_RATIO = 32.0
+# Where a quantile sits on a tie the bias falls as 1/√n, so halving the rows shows √2 − 1 of it.
+_ALLOWANCE = 1 / (2**0.5 - 1)
 
 
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)
@@ -101,6 +103,21 @@ class SensitivitySweep(Result):
         return "\n".join([*lines, table, *warning_lines(self.warnings)])
 
 
+@dataclass(frozen=True)
+class _Widened:
+    """The normal interval, with one end moved outward by `shift`."""
+
+    value: float
+    std_error: float
+    shift: float
+
+    def __call__(self, z: float) -> Interval:
+        margin = z * self.std_error
+        return Interval(
+            self.value - margin + min(self.shift, 0.0), self.value + margin + max(self.shift, 0.0)
+        )
+
+
 class _Analysis:
     """The nuisances of each arm, fitted once and good for every odds ratio."""
 
@@ -108,6 +125,7 @@ class _Analysis:
         if effect and bound.among_treated:
             raise InputError("population='treated' applies to one level, so it needs effect=False.")
         study, self._bound = fitter.study, bound
+        level = study.treated_level(fitter.frame, level)
         self.name = bound.qualified(
             study.effect_name(level) if effect else study.mean_name([level])
         )
@@ -131,7 +149,7 @@ class _Analysis:
 
     def _end(self, odds_ratio: float, sign: int) -> OneStepEstimate:
         """An effect is largest where the level's mean is largest and the other's is smallest."""
-        plug_in, terms = 0.0, np.zeros(1)
+        plug_in, bias, terms = 0.0, 0.0, np.zeros(1)
         doubts = list(self._doubts)
         for side, (strata, rows) in zip((1, -1), self._arms, strict=False):
             bound = replace(self._bound, odds_ratio=odds_ratio, sign=sign * side)
@@ -139,16 +157,26 @@ class _Analysis:
             plug_in += side * bound.value(strata, solution)
             terms = terms + side * bound.terms(strata, solution, rows)
             # Cells each have their own law of the outcome, while fitted strata share one.
-            laws = len(strata.mass) if len(strata.mass) < len(terms) else 1
+            by_cell = len(strata.mass) < len(terms)
+            laws = len(strata.mass) if by_cell else 1
+            bias += inward_bias(bound, strata) if by_cell else 0.0
             if odds_ratio > 1 and rows.treated.sum() / laws / (1 + odds_ratio) < 5:
                 doubts.append(
                     f"At odds ratio {odds_ratio:.3g} the bounds rest on the few most extreme "
                     "outcomes, so they and their intervals are likely too narrow."
                 )
+        error = standard_error(terms)
+        if bias > error / 2:
+            doubts.append(
+                f"At odds ratio {odds_ratio:.3g} the covariates' cells hold too few rows to place "
+                "their quantiles, so the bounds are too narrow. Their intervals were widened for "
+                "that. Go by those, or merge some categories."
+            )
         return OneStepEstimate(
+            _interval=_Widened(float(terms.mean()), error, sign * _ALLOWANCE * bias),
             plug_in=plug_in,
             correction=float(terms.mean() - plug_in),
-            std_error=standard_error(terms),
+            std_error=error,
             influence=terms - plug_in,
             name=f"{self.name}, {'upper' if sign > 0 else 'lower'} bound",
             warnings=tuple(dict.fromkeys(doubts or variance_doubts(terms - terms.mean()))),
@@ -162,7 +190,7 @@ def sensitivity_bounds(
     outcome: Hashable,
     covariates: Columns,
     odds_ratio: float,
-    level: Hashable = 1,
+    level: Hashable = None,
     effect: bool = False,
     constraints: Sequence[WeightConstraint] = (),
     population: str = "all",
@@ -178,6 +206,7 @@ def sensitivity_bounds(
     Args:
         odds_ratio: Λ ≥ 1, the most by which a hidden confounder may multiply or divide anyone's
             odds of treatment. At 1 both bounds are `mean_outcome`.
+        level: The treatment's level, which must be named unless it is coded as 0 and 1.
         effect: Whether to bound the average effect of `level` against the other level instead.
         constraints: Further limits on the confounding. With `effect` they hold in each arm.
         population: "treated" averages the bound at each x over the treated rows alone, as the
@@ -200,7 +229,7 @@ def sensitivity_sweep(
     odds_ratios: Iterable[float] | None = None,
     threshold: float = 0.0,
     confidence: float = 0.95,
-    level: Hashable = 1,
+    level: Hashable = None,
     effect: bool = False,
     constraints: Sequence[WeightConstraint] = (),
     outcome_learner: Any = None,

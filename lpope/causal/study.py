@@ -100,6 +100,18 @@ class Study:
             agrees.append(frame[treatment].to_numpy(object) == wanted)
         return agrees
 
+    def treated_level(self, frame: pd.DataFrame, level: Hashable) -> Hashable:
+        """The level that was named, or 1 if none was and the treatment is coded as 0 and 1."""
+        if level is not None:
+            return level
+        levels = frame[self.treatments[0]].unique().tolist()
+        if any(value not in (0, 1) for value in levels):
+            raise InputError(
+                f"The treatment {show(self.treatments[0])} takes the values {listing(levels)}, "
+                "not 0 and 1. Name the treated one with level=..."
+            )
+        return 1
+
     def other_level(self, frame: pd.DataFrame, level: Hashable) -> Hashable:
         """The level of the first treatment with which this one is compared."""
         self.agreement(frame, [level])
@@ -131,7 +143,14 @@ class Study:
 
 def _prescribed(rule: Rule, history: pd.DataFrame, treatment: Hashable) -> Array:
     try:
-        wanted = np.asarray(rule(history) if callable(rule) else rule, dtype=object)
+        answer = rule(history) if callable(rule) else rule
+        if not callable(rule) and not isinstance(rule, Hashable):
+            raise TypeError(f"a {type(rule).__name__} is neither a level nor a function")
+        if isinstance(answer, pd.Series):  # It may have been sorted, or put together from groups.
+            answer = answer.loc[history.index]
+        wanted = np.asarray(answer, dtype=object)
+        if wanted.shape not in ((), (len(history),)) or pd.isna(wanted.ravel()).any():
+            raise ValueError("some row has no level")
         return np.broadcast_to(wanted, len(history))
     except (AttributeError, KeyError, TypeError, ValueError) as error:
         raise InputError(

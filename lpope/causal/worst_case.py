@@ -1,5 +1,7 @@
 """Three ways to the worst-case weights: a closed form, the whole program, and its decomposition."""
 
+from dataclasses import replace
+
 import numpy as np
 from scipy import sparse
 
@@ -10,6 +12,7 @@ from lpope.estimate import Array
 from lpope.lp import LinearProgram, Solver
 
 _MOST_COLUMNS = 1000
+_HALVINGS = 8
 
 
 def solve(bound: Bound, strata: Strata) -> Solution:
@@ -30,6 +33,21 @@ def closed_form(bound: Bound, strata: Strata) -> Solution:
     kappa = strata.total(strata.chance * bound.gain(gap, -gap))
     excess = strata.mass @ (h * (1 - strata.propensity) * kappa)
     return Solution(float(excess), h * z[cut], np.zeros(0), kappa * bound.among_treated)
+
+
+def inward_bias(bound: Bound, strata: Strata) -> float:
+    """About how far inward a bound lies for choosing each cell's threshold on the cell's own rows.
+
+    It is what choosing on half of them loses again, averaged over pairs of complementary halves,
+    in which the first-order noise cancels. Constraints, which only lessen it, are left out.
+    """
+    rng, halves = np.random.default_rng(0), []
+    for _ in range(_HALVINGS):
+        signs = rng.choice([-0.999, 0.999], len(strata.chance))
+        for weights in (strata.chance * (1 + signs), strata.chance * (1 - signs)):
+            chance = weights / strata.total(weights)[strata.stratum]
+            halves.append(closed_form(bound, replace(strata, chance=chance)).excess)
+    return max(closed_form(bound, strata).excess - float(np.mean(halves)), 0.0)
 
 
 def by_program(bound: Bound, strata: Strata) -> Solution:

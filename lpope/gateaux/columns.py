@@ -20,7 +20,10 @@ def names(columns: Hashable | Iterable[Hashable]) -> list[Hashable]:
         return []
     if isinstance(columns, str) or not isinstance(columns, Iterable):
         return [columns]
-    return list(dict.fromkeys(columns))
+    try:
+        return list(dict.fromkeys(columns))
+    except TypeError:
+        raise InputError(f"Columns are given as a flat list of names; got {columns!r}.") from None
 
 
 def checked_frame(

@@ -70,6 +70,9 @@ def one_step(
     terms = plug_ins - plug_ins[0] + influence
     std_error = standard_error(terms)
     doubts = [*fit.doubts, *(probe(fit, scheme, influence, std_error, rng) if check else ())]
+    if fit.is_empirical and not smoothing:
+        # The true mean is exactly zero there. What is left is the functional's rounding, over ε.
+        influence = influence - influence.mean()
     return OneStepEstimate(
         plug_in=float(plug_ins[0] + (plug_ins - plug_ins[0]).mean()),
         correction=float(influence.mean()),

@@ -33,6 +33,13 @@ def test_regime_over_cells_is_the_g_formula():
     assert (estimate.value, estimate.std_error) == pytest.approx((value, scores.sem()))
 
 
+def test_rule_that_reorders_its_answer_is_matched_by_index():
+    data = staged()
+    value, _ = oracles.sequential_scores(data, lambda t, x: x if t else 0)
+    estimate = regime_value(data, **STAGES, regime=[0, lambda known: known["x1"].sort_values()])
+    assert estimate.value == pytest.approx(value)
+
+
 @pytest.mark.parametrize(
     ("learner", "baseline"),
     [
@@ -136,6 +143,7 @@ def test_thin_evidence_warns(data, message):
         (cells().assign(y="high"), {}, "must be numeric"),
         (cells().assign(x=lambda d: d.index.astype(str)), {}, "300 categories"),
         (cells(), {"covariates": ["age"]}, "no column 'age'"),
+        (cells(), {"covariates": [["x"]]}, "flat list of names"),
         (cells(), {"covariates": ["x", "y"]}, "two roles"),
         (cells(), {"level": 2}, "No row has a = 2"),
         (cells(), {"propensity_learner": LinearRegression()}, "predict_proba"),
@@ -152,6 +160,9 @@ def test_bad_input_is_refused(data, change, message):
     [
         ({"regime": [1]}, "a level or a function for each"),
         ({"regime": [lambda known: known["x1"], 1]}, "what is known by then"),
+        ({"regime": [1, [0, 1]]}, "neither a level nor a function"),
+        ({"regime": [1, lambda known: known["x1"].shift()]}, "some row has no level"),
+        ({"regime": [1, lambda known: [1]]}, "some row has no level"),
         ({"stages": ["x0", "a0"]}, "list of pairs"),
     ],
 )

@@ -100,6 +100,27 @@ def test_intervals_cover_the_true_bounds_of_the_paper_s_design():
     assert enough([covers(bounds.lower, truth["lower"]) for bounds in results])
 
 
+def test_intervals_allow_for_many_cells_whose_quantiles_sit_on_a_tie():
+    """P(Y = 1) = 1 / (1 + Λ), so among the untreated it can be Λ times that, which is 3 / 4."""
+    results = []
+    for seed in range(40):
+        rng = np.random.default_rng(seed)
+        columns = {"x": rng.integers(20, size=1000), "a": rng.integers(2, size=1000)}
+        data = pd.DataFrame(columns).assign(y=rng.binomial(1, 1 / 4, 1000))
+        results.append(sensitivity_bounds(data, **ROLES, odds_ratio=3).upper)
+    assert enough([covers(upper, (1 / 4 + 3 / 4) / 2) for upper in results])
+    assert np.mean(["were widened" in "".join(upper.warnings) for upper in results]) > 0.8
+
+
+def test_treatment_coded_1_and_2_needs_its_level():
+    data = cells().assign(a=lambda d: d["a"] + 1)
+    options = {**ROLES, "odds_ratio": 2, "effect": True}
+    with pytest.raises(lpope.InputError, match="Name the treated one"):
+        sensitivity_bounds(data, **options)
+    named = sensitivity_bounds(data, **options, level=2)
+    assert ends(named) == pytest.approx(ends(sensitivity_bounds(cells(), **options)))
+
+
 def test_fitted_bound_under_a_budget_nears_the_true_one():
     data = designs.sensitivity_sample(6000, 1, np.random.default_rng(0))
     bounds = sensitivity_bounds(data, **PAPER, constraints=[WeightConstraint.budget(0.1)])

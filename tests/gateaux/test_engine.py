@@ -21,6 +21,12 @@ def test_mean_has_the_textbook_interval():
     assert estimate.warnings == ()
 
 
+def test_rounding_in_a_functional_is_not_mistaken_for_a_correction():
+    data = normal() + 1e7
+    estimate = lpope.one_step(mean, data, epsilon=1e-8, check=False)
+    assert estimate.value == pytest.approx(data["y"].mean(), abs=1e-6)
+
+
 def test_regression_slope_has_the_sandwich_standard_error():
     rng = np.random.default_rng(1)
     x = rng.normal(size=300)
