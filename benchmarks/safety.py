@@ -41,12 +41,14 @@ def run(setting, seed):
         try:
             learned = lpope.optimize(logs, gamma=GAMMA, confidence=confidence, **options)
         except lpope.InfeasibleError:
-            results.append([0, 0, np.nan, np.nan])
+            results.append([0, 0, np.nan, np.nan, np.nan])
             continue
         policy = learned.policy.completed(model.states)
         truth = lpope.solve(model, policy, gamma=GAMMA, constraints=constraints(name))
         unsafe = not truth.constraints["met"].all()
-        results.append([learned.certified, unsafe, truth.value, learned.value.value - truth.value])
+        low, high = learned.value.confidence_interval()
+        excess, covers = learned.value.value - truth.value, low <= truth.value <= high
+        results.append([learned.certified, unsafe, truth.value, excess, covers])
     return results
 
 
@@ -54,15 +56,17 @@ if __name__ == "__main__":
     options = arguments(__doc__, 400)
     header(
         "Environment", "Episodes", "Certified", "Certified and unsafe", "Plain LP unsafe",
-        "True value if certified", "Safe optimum", "Overstated by", "Plain LP overstates by",
+        "True value if certified", "Safe optimum", "Overstated by", "Its interval covers",
+        "Plain LP overstates by",
     )  # fmt: skip
     for (name, episodes, rarest), results in replicate(run, SETTINGS, options):
-        (certified, unsafe, value, excess), plain = results[:, 0].T, results[:, 1].T
+        (certified, unsafe, value, excess, covers), plain = results[:, 0].T, results[:, 1].T
         best = lpope.solve(environment(name)[1], gamma=GAMMA, constraints=constraints(name))
         row(
             name + (", `rarest=0`" if rarest == 0 else ""), f"{episodes:,}",
             f"{certified.mean():.1%}", f"{(certified * unsafe).mean():.1%}",
             f"{plain[1].mean():.1%}",
             f"{value[certified > 0].mean():.4g}" if certified.any() else "none",
-            f"{best.value:.4g}", f"{np.nanmean(excess):z.3f}", f"{np.nanmean(plain[3]):z.3f}",
+            f"{best.value:.4g}", f"{np.nanmean(excess):z.3f}", f"{np.nanmean(covers):.1%}",
+            f"{np.nanmean(plain[3]):z.3f}",
         )  # fmt: skip
