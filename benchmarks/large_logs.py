@@ -85,6 +85,14 @@ def in_memory(rows):
         row(f"`{name}`", f"{rows:,}", f"{theirs:.2f}", f"{ours / theirs:.2f}", "2")
     small = timed(lambda: estimate(tenth), 5)[0]
     row("evaluate and its interval", f"{rows // 10:,}", f"{small:.2f}", f"{ours / small:.1f}", "12")
+    shuffled = frame.sample(frac=1, random_state=0, ignore_index=True)
+    print("\nThe same rows in random order, best of 3\n")
+    header("Work", "Seconds", "Ratio of the first row to this", "Target")
+    ours = timed(lambda: estimate(shuffled), 3)[0]
+    row("evaluate and its interval", f"{ours:.2f}", "", "")
+    for name, group_by in GROUP_BYS.items():
+        theirs = timed(lambda work=group_by: work(shuffled), 3)[0]
+        row(f"`{name}`", f"{theirs:.2f}", f"{ours / theirs:.2f}", "2")
 
 
 def write(path, rows):
