@@ -80,7 +80,7 @@ def _chances(fitter: Fitter, treated: Array, mean: Array, values: Array) -> Arra
     else:
         below = [fitter.regress((fitter.outcome <= y).astype(float), treated) for y in values[:-1]]
     cumulative = np.sort(np.clip(np.column_stack([*below, np.ones(len(mean))]), 0, 1), axis=1)
-    return np.diff(cumulative, prepend=0)
+    return np.asarray(np.diff(cumulative, prepend=0))
 
 
 def _location_scale(fitter: Fitter, treated: Array, mean: Array) -> tuple[Array, Array]:
